@@ -1,0 +1,1 @@
+"""Data, corruptions, models and settings for the image example and the benchmarks."""

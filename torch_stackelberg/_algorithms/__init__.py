@@ -1,0 +1,1 @@
+"""How the controls are updated, and when to stop."""

@@ -1,0 +1,146 @@
+"""One agent's own problem, by its algorithm's step under quasi-Newton acceleration."""
+
+from collections import deque
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._game.constraint import Constraint
+from .._game.game import Game, Path
+from .iterate import Iterate, much_changed
+from .preconditioner import Preconditioner
+from .rules import Rule, backtrack
+
+MEMORY = 8
+_REFRESH = 8  # Steps between two preconditioners
+_PATIENCE = 10  # Steps that lower neither the cost nor the residual, before giving up
+
+
+class Descent:
+    """Projected L-BFGS with a line search on the true cost.
+
+    Whenever that finds no descent, the step of `rule` is taken, which always has one.
+    """
+
+    path: Path
+    gradient: Tensor
+    cost: float
+    residual: float
+
+    def __init__(self, game: Game, rule: Rule, role: str) -> None:
+        self.game, self.rule, self.role, self.agent = game, rule, role, game.agents[role]
+        self.noise = torch.finfo(game.start.dtype).eps ** 0.5  # Of the cost, relative to it
+        self._pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=MEMORY)
+        self._constraint: Constraint | None = None
+        self._preconditioner: Preconditioner | None = None
+        self._steps = 0
+
+    def path_for(self, control: Tensor) -> Path:
+        return self.game.forward({**self.path.controls, self.role: control})
+
+    def gradient_at(self, path: Path) -> Tensor:
+        return self.game.gradient(path, self.role)
+
+    def start(self, path: Path) -> None:
+        """Begin at `path`, keeping the curvature seen so far unless it is void."""
+        if much_changed(self._constraint, self.game.constraint):
+            self._constraint, self._preconditioner = self.game.constraint, None
+            self._pairs.clear()
+        self._accept(path, self.gradient_at(path), self.game.cost(path, self.role))
+        self._best, self._idle = self.residual, 0
+
+    def reach(self, goal: float, steps: int = 40) -> bool:
+        """Step until the residual is at most `goal`; say whether that succeeded."""
+        for _ in range(steps):
+            if self.residual <= goal or not self.step():
+                break
+        return self.residual <= goal
+
+    def step(self) -> bool:
+        """Move to a better control, or say that there is none to be found."""
+        if not 0 < self.residual < torch.inf or self._idle >= _PATIENCE:
+            return False
+        if self._search(self._direction()):
+            return True
+        self._pairs.clear()
+        self._preconditioner, control = None, self.path.controls[self.role]
+        stiffness = backtrack(self.game, self.rule, self.path, self.role, self.gradient)
+        return self._search(self.rule(self.agent, control, self.gradient, stiffness) - control)
+
+    def preconditioner(self) -> Preconditioner:
+        if self._preconditioner is None or self._steps >= _REFRESH:
+            self._preconditioner, self._steps = Preconditioner(self.game, self.role, self.path), 0
+        return self._preconditioner
+
+    def _direction(self) -> Tensor:
+        dot, precondition = self.game.dot, self.preconditioner()
+        free = self.agent.unsaturated(self.path.controls[self.role], self.gradient)
+        q, terms = self.gradient * free, []
+        for s, y in reversed(self._pairs):
+            if self.agent.bound is not None:
+                s, y = s * free, y * free
+            if (curvature := dot(s, y)) > 0:
+                terms.append((s, y, curvature, dot(s, q) / curvature))
+                q.sub_(y, alpha=terms[-1][3])
+        r = precondition(q).mul_(free)
+        if terms:
+            _, y, curvature, _ = terms[0]
+            r *= curvature / (dot(y, precondition(y)) or curvature)
+        for s, y, curvature, share in reversed(terms):
+            r.add_(s, alpha=share - dot(y, r) / curvature)
+        return r.neg_()
+
+    def _search(self, direction: Tensor) -> bool:
+        control, length = self.path.controls[self.role], 1.0
+        noise = self.noise * abs(self.cost)
+        for _ in range(20):
+            trial = self.agent.clip(control + length * direction)
+            step = trial - control
+            slope = self.game.dot(self.gradient, step)
+            if not slope < 0:
+                length /= 4
+                continue
+            path = self.path_for(trial)
+            cost = self.game.cost(path, self.role)
+            rise, shrink = cost - self.cost, 0.1
+            if rise <= noise:
+                gradient = self.gradient_at(path)
+                end_slope = self.game.dot(gradient, step)
+                # Near the solution rounding hides the change of the cost, but not of its slope.
+                measurable = -slope > noise
+                if abs(end_slope) < torch.inf and (
+                    rise <= 1e-4 * slope if measurable else end_slope <= -0.9 * slope
+                ):
+                    if end_slope > slope:
+                        self._pairs.append((step, gradient - self.gradient))
+                    self._accept(path, gradient, cost)
+                    self._count(progress=rise < -noise)
+                    return True
+                shrink = slope / (slope - end_slope) if end_slope > 0 else 0.5
+            elif rise < torch.inf:
+                shrink = slope / (2 * (slope - rise))
+            length *= min(max(shrink, 0.05), 0.5)
+        return False
+
+    def _accept(self, path: Path, gradient: Tensor, cost: float) -> None:
+        self.path, self.gradient, self.cost = path, gradient, cost
+        self.residual = self.game.residual(self.role, path.controls[self.role], gradient)
+
+    def _count(self, progress: bool) -> None:
+        self._steps += 1
+        self._idle = 0 if progress or self.residual < self._best else self._idle + 1
+        self._best = self.residual if progress else min(self._best, self.residual)
+
+
+def descend(descent: Descent, path: Path) -> Iterator[Iterate]:
+    """One step per iteration."""
+    game = descent.game
+    while True:
+        constraint, moved = game.constraint, True
+        descent.start(path)
+        while game.constraint is constraint:
+            path = descent.path
+            yield Iterate.at(game, path, descent.residual, stuck=not moved)
+            if game.constraint is constraint:
+                moved = descent.step()

@@ -1,0 +1,76 @@
+"""Chooses the iteration for a game, and replaces it with a safer one if it falters."""
+
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+
+from .._game.agent import Controls
+from .._game.flow import Flow
+from .._game.game import Game, Path
+from .alternation import alternate
+from .descent import Descent, descend
+from .intermediate import intermediate
+from .iterate import Iterate
+from .responses import best_responses
+from .rules import RULES
+from .stackelberg import Anticipation
+
+EQUILIBRIA = ("nash", "stackelberg")
+_PATIENCE = 20  # Iterations in which accelerated steps have to halve the residual
+_BLOW_UP = 100
+
+
+@dataclass(frozen=True)
+class Method:
+    algorithm: str
+    equilibrium: str = "nash"
+    tol: float = 1e-6
+    stacked: Flow | None = None
+
+    def iterates(self, game: Game, path: Path) -> Iterator[Iterate]:
+        rule, both = RULES[self.algorithm], len(game.agents) == 2
+        if not game.agents:
+            yield Iterate.at(game, path, 0.0, stuck=True)
+            return
+        if both and self.equilibrium == "stackelberg":
+            leader = Anticipation(game, rule, self.tol)
+            yield from descend(leader, leader.respond(path))
+            return
+        if both or self.algorithm == "intermediate":
+            quick = (
+                intermediate(game, rule, path, self.stacked)
+                if self.algorithm == "intermediate"
+                else alternate(game, rule, path)
+            )
+            controls = path.controls
+            del path  # The trajectory would stay in memory throughout.
+            controls = yield from _while_it_pays(game, quick, controls)
+            del quick
+            path = game.forward(controls)
+        if both:
+            yield from best_responses(game, rule, path)
+        else:
+            yield from descend(Descent(game, rule, *game.agents), path)
+
+
+def _while_it_pays(
+    game: Game, iterates: Iterator[Iterate], controls: Controls
+) -> Generator[Iterate, None, Controls]:
+    """Pass `iterates` on until they stall or blow up; then return the best controls seen."""
+    constraint = None
+    for current in iterates:
+        if game.constraint is not constraint:
+            constraint, first, best, milestone, idle = (
+                game.constraint,
+                current.residual,
+                math.inf,
+                math.inf,
+                0,
+            )
+        if not (current.is_finite and current.residual <= _BLOW_UP * first and idle < _PATIENCE):
+            break
+        if current.residual < best:
+            best, controls = current.residual, current.controls
+        milestone, idle = (best, 0) if best < milestone / 2 else (milestone, idle + 1)
+        yield current
+    return controls

@@ -1,0 +1,50 @@
+"""One player: what it pays, and what it may do."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+FOLLOWER, LEADER = "follower", "leader"
+
+Controls = dict[str, Tensor]  # By role, with one row per stage. Never changed in place.
+
+
+@dataclass(frozen=True)
+class Agent:
+    """Pays ∫ weight/2 |θ|² + effort/2 |u|² for a control u on `mask` with |u| ≤ `bound`."""
+
+    weight: float  # a: 1 for the leader, α for the follower
+    effort: float  # ε or β
+    mask: Tensor | None = None  # P1 or P2
+    bound: float | Tensor | None = None
+    gain: Tensor | None = None  # M, for a control that acts through the flow's preconditioner
+    tail: Tensor | None = None  # The costate at the end of a window that stops short of T
+
+    def own(self, vector: Tensor) -> Tensor:
+        return vector if self.mask is None else torch.where(self.mask, vector, 0.0)
+
+    def velocity(self, control: Tensor) -> Tensor:
+        return control if self.gain is None else self.gain * control
+
+    def gradient(self, control: Tensor, costate: Tensor) -> Tensor:
+        """g = P p + effort · u."""
+        return self.own(costate).add(control, alpha=self.effort)
+
+    def clip(self, control: Tensor) -> Tensor:
+        if self.bound is None:
+            return control
+        return control.clamp(-self.bound, self.bound)  # type: ignore[arg-type]
+
+    def residual(self, control: Tensor, gradient: Tensor) -> Tensor:
+        """u − clip(u − g), in a form that loses no digits when g is small."""
+        if self.bound is None:
+            return gradient
+        return gradient.clamp(control - self.bound, control + self.bound)
+
+    def unsaturated(self, control: Tensor, gradient: Tensor) -> Tensor:
+        """The coordinates that the agent owns and that no bound is holding back."""
+        free = torch.ones_like(control, dtype=torch.bool)
+        if self.bound is not None:
+            free = (control.abs() < self.bound) | (control * gradient > 0)
+        return free if self.mask is None else free & self.mask

@@ -1,0 +1,130 @@
+"""The controlled gradient flow θ' = −M ∇J0(θ) + v, and its costate.
+
+v is the sum of the agents' controls. It is constant over a *stage* of one or more steps. A sweep
+keeps only the states between stages, and the way back recomputes those inside a stage.
+Tensors may carry an extra axis before the last, to sweep several time slices at once.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+
+class Field(Protocol):
+    """The training loss J0, as far as the flow needs it."""
+
+    def gradient(self, theta: Tensor) -> Tensor: ...
+
+    def curvature(self, theta: Tensor, vectors: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Flow(ABC):
+    field_at: Callable[[int], Field]  # J0 at step j: the same throughout, or one batch per step
+    step: float  # h
+    substeps: int = 1  # steps per stage
+
+    @property
+    def duration(self) -> float:
+        return self.step * self.substeps
+
+    def forward(self, start: Tensor, velocity: Tensor, first: int = 0) -> tuple[Tensor, Tensor]:
+        """The states around stages `first`, `first` + 1, ..., and ∫ ½|θ|² over these stages."""
+        states = start.new_empty(len(velocity) + 1, *start.shape)
+        states[0] = theta = start
+        energy = start.new_zeros(())
+        for row, v in enumerate(velocity):
+            theta, gained = self.advance(theta, v, first + row)
+            states[row + 1] = theta
+            energy += gained
+        return states, energy
+
+    def backward(
+        self, states: Tensor, velocity: Tensor, costates: Tensor, weights: Tensor, first: int = 0
+    ) -> tuple[Tensor, Tensor]:
+        """Sweep one costate per agent back from `costates`; `weights` holds each agent's a.
+
+        Returns each agent's mean costate over each stage, and its costate at the start. The
+        latter is not computed at time 0, where nothing depends on it.
+        """
+        weights = weights.view(-1, *[1] * (costates.ndim - 1))
+        means = costates.new_empty(len(costates), len(velocity), *costates.shape[1:])
+        for row in reversed(range(len(velocity))):
+            means[:, row], costates = self.pull_back(
+                states[row], velocity[row], costates, weights, first + row
+            )
+        return means, costates
+
+    @abstractmethod
+    def advance(self, theta: Tensor, v: Tensor, stage: int) -> tuple[Tensor, Tensor]:
+        """The state after one stage, and ∫ ½|θ|² over it."""
+
+    @abstractmethod
+    def pull_back(
+        self, theta: Tensor, v: Tensor, p: Tensor, a: Tensor, stage: int
+    ) -> tuple[Tensor, Tensor]:
+        """The mean costate over the stage that starts at `theta`, and the costate before it."""
+
+
+@dataclass(frozen=True)
+class EulerFlow(Flow):
+    """θ_{j+1} = θ_j + h (−M ∇J0(θ_j) + v),   p_j = (I − h H_j M) p_{j+1} + h a θ_j."""
+
+    metric: Tensor | None = None  # M, a diagonal preconditioner
+
+    def advance(self, theta: Tensor, v: Tensor, stage: int) -> tuple[Tensor, Tensor]:
+        states = self.inside(theta, v, stage)
+        energy = sum(map(_square, states[1:]), _square(theta))
+        return self._next(states[-1], v, (stage + 1) * self.substeps - 1), energy * (self.step / 2)
+
+    def pull_back(
+        self, theta: Tensor, v: Tensor, p: Tensor, a: Tensor, stage: int
+    ) -> tuple[Tensor, Tensor]:
+        total = None
+        for offset, state in reversed(list(enumerate(self.inside(theta, v, stage)))):
+            total = p if total is None else total + p
+            if j := stage * self.substeps + offset:
+                product = self.field_at(j).curvature(state, self._scaled(p))
+                p = p.addcmul(a, state, value=self.step).sub_(product, alpha=self.step)
+        assert total is not None
+        return total if self.substeps == 1 else total / self.substeps, p
+
+    def inside(self, theta: Tensor, v: Tensor, stage: int) -> list[Tensor]:
+        """The state before each step of a stage."""
+        states = [theta]
+        for offset in range(self.substeps - 1):
+            states.append(self._next(states[-1], v, stage * self.substeps + offset))
+        return states
+
+    def _next(self, theta: Tensor, v: Tensor, j: int) -> Tensor:
+        return theta.add(v - self._scaled(self.field_at(j).gradient(theta)), alpha=self.step)
+
+    def _scaled(self, vector: Tensor) -> Tensor:
+        return vector if self.metric is None else self.metric * vector
+
+
+class StillFlow(Flow):
+    """One stage of unit length in which only the controls move the weights, free of charge."""
+
+    def __init__(self) -> None:
+        super().__init__(_no_field, 1.0)
+
+    def advance(self, theta: Tensor, v: Tensor, stage: int) -> tuple[Tensor, Tensor]:
+        return theta + v, theta.new_zeros(())
+
+    def pull_back(
+        self, theta: Tensor, v: Tensor, p: Tensor, a: Tensor, stage: int
+    ) -> tuple[Tensor, Tensor]:
+        return p, p
+
+
+def _no_field(j: int) -> Field:
+    raise AssertionError("A still flow has no training loss.")
+
+
+def _square(state: Tensor) -> Tensor:
+    return state.flatten().dot(state.flatten())

@@ -1,0 +1,142 @@
+"""The game: both agents' costs and their gradients, from exact sweeps of the flow."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .agent import LEADER, Agent, Controls
+from .constraint import Constraint
+from .flow import Field, Flow
+from .slices import Slices
+
+
+class Validation(Field, Protocol):
+    """The validation loss Φ."""
+
+    def value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]: ...
+
+
+@dataclass
+class Path:
+    """Where a pair of controls leads. `states` holds this rank's part."""
+
+    controls: Controls
+    states: Tensor
+    end: Tensor  # θ(T)
+    energy: float  # ∫ ½|θ|²
+    validation: Validation
+
+    @cached_property
+    def _validated(self) -> tuple[Tensor, Tensor]:
+        return self.validation.value_and_gradient(self.end)
+
+    @property
+    def val_loss(self) -> float:
+        return float(self._validated[0])
+
+    @property
+    def val_gradient(self) -> Tensor:
+        return self._validated[1]
+
+
+@dataclass
+class Game:
+    """A gradient here is that of the cost per unit of time: autograd's, over a stage's duration."""
+
+    flow: Flow
+    start: Tensor  # θ(0)
+    agents: dict[str, Agent]  # Those that act, the follower first
+    validation: Validation
+    constraint: Constraint
+    slices: Slices
+
+    @property
+    def horizon(self) -> float:
+        return self.flow.duration * self.slices.stages
+
+    def idle(self) -> Controls:
+        return {role: self._zeros() for role in self.agents}
+
+    def velocity(self, controls: Controls) -> Tensor:
+        parts = [self.agents[role].velocity(control) for role, control in controls.items()]
+        return sum(parts[1:], parts[0]) if parts else self._zeros()
+
+    def forward(self, controls: Controls) -> Path:
+        states, energy = self.start[None], 0.0
+
+        def sweep(start: Tensor) -> Tensor:
+            nonlocal states, energy
+            states, gained = self.flow.forward(
+                start, self.velocity(controls), self.slices.rows.start
+            )
+            energy = float(gained)
+            return states[-1]
+
+        end = self.slices.relay(sweep, self.start)
+        return Path(controls, states, end, self.slices.ranks.total(energy)[0], self.validation)
+
+    def costates(self, path: Path, ends: Tensor, weights: Tensor) -> Tensor:
+        """Each stage's mean costate, for each row of `ends` with its running weight a."""
+        means = ends.new_empty(len(ends), 0, len(self.start))
+
+        def sweep(costates: Tensor) -> Tensor:
+            nonlocal means
+            velocity, first = self.velocity(path.controls), self.slices.rows.start
+            means, costates = self.flow.backward(path.states, velocity, costates, weights, first)
+            return costates
+
+        self.slices.relay(sweep, ends, back=True)
+        return means
+
+    def gradients(self, path: Path, roles: Sequence[str]) -> Controls:
+        means = self.costates(path, self.final_costates(path, roles), self.weights(roles))
+        return {
+            role: self.agents[role].gradient(path.controls[role], mean)
+            for role, mean in zip(roles, means, strict=True)
+        }
+
+    def gradient(self, path: Path, role: str) -> Tensor:
+        return self.gradients(path, [role])[role]
+
+    def final_costates(self, path: Path, roles: Sequence[str]) -> Tensor:
+        """p(T): λ̂ ∇Φ for the leader, and 0 for the follower unless it has a tail."""
+        ends = self.start.new_zeros(len(roles), len(self.start))
+        for end, role in zip(ends, roles, strict=True):
+            if role == LEADER:
+                torch.mul(path.val_gradient, self.constraint.estimate(path.val_loss), out=end)
+            if (tail := self.agents[role].tail) is not None:
+                end += tail
+        return ends
+
+    def weights(self, roles: Sequence[str]) -> Tensor:
+        return self.start.new_tensor([self.agents[role].weight for role in roles])
+
+    def running_cost(self, path: Path, role: str) -> float:
+        """J1 or J2."""
+        agent, control = self.agents[role], path.controls[role]
+        return agent.weight * path.energy + agent.effort / 2 * self.dot(control, control)
+
+    def cost(self, path: Path, role: str) -> float:
+        """What the agent minimises; infinite where the flow or the loss has broken down."""
+        cost = self.running_cost(path, role)
+        if role == LEADER:
+            cost += (
+                self.constraint.cost(path.val_loss) if math.isfinite(path.val_loss) else math.inf
+            )
+        return cost if math.isfinite(cost) else math.inf
+
+    def dot(self, a: Tensor, b: Tensor) -> float:
+        """∫ a · b over the whole horizon."""
+        return self.flow.duration * self.slices.ranks.total(float(a.flatten().dot(b.flatten())))[0]
+
+    def residual(self, role: str, control: Tensor, gradient: Tensor) -> float:
+        residual = self.agents[role].residual(control, gradient)
+        return math.sqrt(self.dot(residual, residual))
+
+    def _zeros(self) -> Tensor:
+        return self.start.new_zeros(()).expand(len(self.slices.rows), len(self.start))

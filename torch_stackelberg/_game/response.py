@@ -1,0 +1,50 @@
+"""How the follower's costate changes when the velocity does."""
+
+from typing import Protocol, runtime_checkable
+
+import torch
+from torch import Tensor
+
+from .agent import FOLLOWER, LEADER
+from .flow import EulerFlow
+from .game import Game, Path
+
+
+@runtime_checkable
+class _ThriceDifferentiable(Protocol):
+    def curvature_change(self, theta: Tensor, p: Tensor, xi: Tensor, r: Tensor) -> Tensor: ...
+
+
+def costate_response(game: Game, path: Path, p: Tensor, w: Tensor) -> Tensor:
+    """r(w), the derivative along `w` of the follower's costate `p`, with one row per stage.
+
+    For Euler steps with one control each it is exact:
+
+        ξ_0 = 0    ξ_{j+1} = (I − h H_j) ξ_j + h w_j
+        r_n = 0    r_j = (I − h H_j) r_{j+1} + h α ξ_j − h ∇³J0(θ_j)[p_{j+1}, ξ_j]
+
+    Otherwise it is a central difference of two sweeps.
+    """
+    flow, field = game.flow, game.flow.field_at(0)
+    if not (
+        isinstance(flow, EulerFlow)
+        and flow.substeps == 1
+        and isinstance(field, _ThriceDifferentiable)
+    ):
+        return _by_difference(game, path, w)
+    h, alpha, theta = flow.step, game.agents[FOLLOWER].weight, path.states
+    xi, r = torch.zeros_like(w), torch.zeros_like(w)
+    for j in range(len(w) - 1):
+        xi[j + 1] = xi[j] + h * (w[j] - field.curvature(theta[j], xi[j][None])[0])
+    for j in range(len(w) - 1, 0, -1):  # Row j holds r_{j+1}, as it holds p_{j+1}.
+        r[j - 1] = r[j] + h * (alpha * xi[j] - field.curvature_change(theta[j], p[j], xi[j], r[j]))
+    return r
+
+
+def _by_difference(game: Game, path: Path, w: Tensor) -> Tensor:
+    size = float(path.states.abs().max()) or 1.0
+    step = torch.finfo(w.dtype).eps ** (1 / 3) * size / (game.horizon * float(w.abs().max()))
+    ends, weights = game.final_costates(path, [FOLLOWER]), game.weights([FOLLOWER])
+    moved = ({**path.controls, LEADER: path.controls[LEADER] + s * w} for s in (step, -step))
+    above, below = (game.costates(game.forward(controls), ends, weights)[0] for controls in moved)
+    return (above - below) / (2 * step)

@@ -1,0 +1,60 @@
+"""Time cut into slices, and which rank works on which."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._ranks import Ranks
+
+
+class Slices:
+    """`count` nearly equal runs of the `stages`, dealt out to the ranks in order.
+
+    Ranks beyond the number of slices are idle, or with `shared` they join a slice, whose result
+    is then the mean over its ranks.
+    """
+
+    def __init__(self, stages: int, count: int, ranks: Ranks, *, shared: bool = False) -> None:
+        self.stages, self.count, self.ranks = stages, min(count, stages), ranks
+        self.edges = [stages * k // self.count for k in range(self.count + 1)]
+        self.workers = min(self.count, ranks.size)
+        worker = ranks.rank % self.workers if shared else ranks.rank
+        first, last = (
+            min(self.count * w // self.workers, self.count) for w in (worker, worker + 1)
+        )
+        self.mine = range(first, last)
+        self.rows = range(self.edges[first], self.edges[last])
+        self.share = 1 / len(range(worker, ranks.size, self.workers)) if shared else 1.0
+
+    def length(self, k: int) -> int:
+        return self.edges[k + 1] - self.edges[k]
+
+    def local(self, k: int) -> slice:
+        """Where slice `k` lies in this rank's rows."""
+        return slice(self.edges[k] - self.rows.start, self.edges[k + 1] - self.rows.start)
+
+    def relay(
+        self, work: Callable[[Tensor], Tensor], value: Tensor, *, back: bool = False
+    ) -> Tensor:
+        """Pass `value` through each rank's `work` in the order of time, or against it."""
+        for worker in reversed(range(self.workers)) if back else range(self.workers):
+            if worker == self.ranks.rank:
+                value = work(value)
+            value = self.ranks.broadcast(value, worker)
+        return value
+
+    def by_slice(self, mine: Tensor) -> Tensor:
+        """The entries of all slices, from each rank's entries for its own."""
+        return self._gather(mine, self.mine, self.count)
+
+    def by_stage(self, mine: Tensor) -> Tensor:
+        """The rows of all stages, from each rank's rows."""
+        return self._gather(mine, self.rows, self.stages)
+
+    def _gather(self, mine: Tensor, places: range, length: int) -> Tensor:
+        if self.ranks.size == 1:
+            return mine
+        table = mine.new_zeros(length, *mine.shape[1:])
+        torch.mul(mine, self.share, out=table[places.start : places.stop])
+        return self.ranks.sum(table)

@@ -1,0 +1,165 @@
+"""A mean loss as a function of the vector θ, with its derivatives."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from .batches import Batch
+from .graph import Graph, inspect_graph
+from .sandbox import Sandbox
+
+
+class Objective:
+    """The mean loss over the examples of `batches`, with one batch's graph alive at a time.
+
+    Curvature comes from double backward. Where that is missing or may be silently wrong, it comes
+    from central differences of gradients.
+    """
+
+    def __init__(self, box: Sandbox, batches: Iterable[Batch], *, training: bool = False) -> None:
+        self.box, self.batches, self.training = box, batches, training
+        self._weights = box.weights
+        self._graph: Graph | None = None
+        self._highest_derivative = 3
+
+    def value(self, theta: Tensor) -> Tensor:
+        return self._mean(lambda batch: [self._scalar(self.box.loss(theta, batch, self.training))])[
+            0
+        ]
+
+    def value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self._mean(lambda batch: self._first_order(theta, batch))
+        return value, gradient
+
+    def gradient(self, theta: Tensor) -> Tensor:
+        return self.value_and_gradient(theta)[1]
+
+    def curvature(self, theta: Tensor, vectors: Tensor) -> Tensor:
+        """∇²J(θ) v for each row v of `vectors`; the rows share one graph."""
+        exact = self._by_autograd(2, lambda batch: self._second_order(theta, vectors, batch))
+        if exact is not None:
+            return exact
+        return torch.stack([self._difference(self.gradient, theta, v) for v in vectors])
+
+    def curvature_change(self, theta: Tensor, p: Tensor, xi: Tensor, r: Tensor) -> Tensor:
+        """∇²J(θ) r + ∇³J(θ)[p, ξ]: how ∇²J(θ) p changes when θ moves by ξ and p by r."""
+        exact = self._by_autograd(3, lambda batch: self._third_order(theta, p, xi, r, batch))
+        if exact is not None:
+            return exact
+        third = self._difference(lambda at: self.curvature(at, p[None])[0], theta, xi)
+        return self.curvature(theta, r[None])[0] + third
+
+    def _mean(self, terms: Callable[[Batch], Sequence[Tensor]]) -> Sequence[Tensor]:
+        means: Sequence[Tensor] = ()
+        count = 0
+        for batch in self.batches:
+            if batch.size:
+                count += batch.size
+                new = terms(batch)
+                if means:
+                    new = [m.lerp(x, batch.size / count) for m, x in zip(means, new, strict=True)]
+                means = new
+        if not means:
+            raise ValueError(
+                "The data was empty when it was read again, like a one-shot iterator. "
+                "Pass a DataLoader, a list of batches, or an object whose __iter__ starts anew."
+            )
+        return means
+
+    def _scalar(self, loss: Tensor) -> Tensor:
+        return loss.detach().to(self._weights.device, self._weights.dtype)
+
+    def _loss(self, theta: Tensor, batch: Batch) -> tuple[Tensor, Graph]:
+        loss = self.box.loss(theta, batch, self.training)
+        if not loss.requires_grad:
+            raise ValueError(
+                "The loss does not depend on any trainable parameter. Compute it from the model's "
+                "output, without detach(), item() or no_grad()."
+            )
+        self._graph = self._graph or inspect_graph(loss)
+        if self._graph.has_custom_function:
+            self._highest_derivative = 1
+        return loss, self._graph
+
+    @torch.enable_grad()
+    def _first_order(self, theta: Tensor, batch: Batch) -> list[Tensor]:
+        loss, graph = self._loss(theta, batch)
+        parameters = self._weights.parameters
+        if not graph.is_reentrant:
+            gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
+            return [self._scalar(loss), self._weights.flatten(gradients)]
+        kept = [(p, p.grad) for p in self.box.model.parameters()]
+        try:
+            self.box.model.zero_grad()
+            loss.backward()
+            return [self._scalar(loss), self._weights.flatten(p.grad for p in parameters)]
+        finally:
+            for p, gradient in kept:
+                p.grad = gradient
+
+    def _by_autograd(self, order: int, product: Callable[[Batch], Tensor]) -> Tensor | None:
+        if self._highest_derivative < order:
+            return None
+        try:
+            with torch.enable_grad():
+                return self._mean(lambda batch: [product(batch)])[0]
+        except _NoSuchDerivative:
+            self._highest_derivative = min(self._highest_derivative, order - 1)
+            return None
+
+    def _differentiable_gradient(self, theta: Tensor, batch: Batch) -> Sequence[Tensor | None]:
+        loss, graph = self._loss(theta, batch)
+        if graph.has_custom_function:
+            raise _NoSuchDerivative
+        return self._pull([loss], [torch.ones_like(loss)], differentiable=True)
+
+    def _second_order(self, theta: Tensor, vectors: Tensor, batch: Batch) -> Tensor:
+        gradient, weights = self._differentiable_gradient(theta, batch), self._weights
+        products = (self._pull(gradient, weights.like_parameters(v)) for v in vectors)
+        return torch.stack([weights.flatten(product) for product in products])
+
+    def _third_order(self, theta: Tensor, p: Tensor, xi: Tensor, r: Tensor, batch: Batch) -> Tensor:
+        gradient, pieces = (
+            self._differentiable_gradient(theta, batch),
+            self._weights.like_parameters,
+        )
+        product = self._pull(gradient, pieces(p), differentiable=True)
+        return self._weights.flatten(self._pull([*gradient, *product], [*pieces(r), *pieces(xi)]))
+
+    def _pull(
+        self,
+        outputs: Sequence[Tensor | None],
+        vectors: Sequence[Tensor],
+        differentiable: bool = False,
+    ) -> Sequence[Tensor | None]:
+        """The gradient of Σ output · vector with respect to the parameters."""
+        try:
+            live = [
+                (output.to_dense() if output.is_sparse else output, vector)
+                for output, vector in zip(outputs, vectors, strict=True)
+                if output is not None and output.requires_grad
+            ]
+            if not live:
+                return [None] * len(self._weights.parameters)
+            return torch.autograd.grad(
+                [output for output, _ in live],
+                self._weights.parameters,
+                [vector for _, vector in live],
+                retain_graph=True,
+                create_graph=differentiable,
+                allow_unused=True,
+            )
+        except RuntimeError as error:  # A fault that is no missing derivative recurs in gradient().
+            raise _NoSuchDerivative from error
+
+    def _difference(self, function: Callable[[Tensor], Tensor], theta: Tensor, v: Tensor) -> Tensor:
+        length = float(v.norm())
+        if length == 0:
+            return torch.zeros_like(v)
+        step = 0.2 * self._weights.precision ** (1 / 3) * (float(theta.norm()) or 1.0) / length
+        return (function(theta + step * v) - function(theta - step * v)) / (2 * step)
+
+
+class _NoSuchDerivative(Exception):
+    pass

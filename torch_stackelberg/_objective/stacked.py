@@ -1,0 +1,85 @@
+"""The same objective at several weight vectors at once, through `vmap`."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .model import BatchLoss
+from .objective import Objective
+
+_WORTHWHILE = 0.85  # The share of the time in turn that a stacked pass has to beat.
+
+
+class Stacked:
+    """Gradients and curvature products for a matrix with one θ per row."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._box, self._batches = objective.box, list(objective.batches)
+        self._module = _Loss(self._box.model, self._box.batch_loss)
+        names = {p: name for name, p in self._module.named_parameters()}
+        self._names = [names[p] for p in self._box.weights.parameters]
+
+    @torch.enable_grad()
+    def gradient(self, theta: Tensor) -> Tensor:
+        theta = theta.detach().requires_grad_()
+        gradients = (torch.autograd.grad(loss, theta)[0] for loss in self._losses(theta))
+        return sum(gradients, torch.zeros_like(theta))
+
+    @torch.enable_grad()
+    def curvature(self, theta: Tensor, vectors: Tensor) -> Tensor:
+        theta, products = theta.detach().requires_grad_(), torch.zeros_like(vectors)
+        for loss in self._losses(theta):
+            (gradient,) = torch.autograd.grad(loss, theta, create_graph=True)
+            for product, vector in zip(products, vectors, strict=True):
+                product += torch.autograd.grad(gradient, theta, vector, retain_graph=True)[0]
+        return products
+
+    def _losses(self, theta: Tensor) -> Iterator[Tensor]:
+        weights, examples = self._box.weights, sum(batch.size for batch in self._batches)
+        pieces = theta.split(weights.sizes, dim=1)
+        parameters = {
+            name: piece.reshape(len(theta), *shape)
+            for name, piece, shape in zip(self._names, pieces, weights.shapes, strict=True)
+        }
+        for batch in self._batches:
+            self._box.prepare(batch, training=False)
+            content = batch.on(weights.device)
+            losses = torch.vmap(self._loss, in_dims=(0, None))(parameters, content)
+            yield losses.sum() * (batch.size / examples)
+
+    def _loss(self, parameters: dict[str, Tensor], content: Any) -> Tensor:
+        return torch.func.functional_call(self._module, parameters, (content,))
+
+
+def stacked_if_faster(objective: Objective, theta: Tensor, count: int) -> Stacked | None:
+    """A stacked twin of `objective`, if at `count` points it gives the same products sooner."""
+    points, vectors = theta.repeat(count, 1), torch.ones_like(theta).expand(1, count, -1)
+    stacked = Stacked(objective)
+    alone, together = [], []
+    for _ in range(3):
+        start = time.perf_counter()
+        expected = objective.curvature(theta, vectors[:, 0])[0].cpu()
+        middle = time.perf_counter()
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # About operators that vmap runs in a loop.
+                found = stacked.curvature(points, vectors)[0, -1].cpu()
+        except Exception:  # The model ran without vmap just now, so vmap is the cause.
+            return None
+        alone.append(middle - start)
+        together.append(time.perf_counter() - middle)
+    agrees = (found - expected).norm() <= 1e3 * objective.box.weights.precision * expected.norm()
+    return stacked if agrees and min(together) < _WORTHWHILE * count * min(alone) else None
+
+
+class _Loss(nn.Module):
+    def __init__(self, model: nn.Module, batch_loss: BatchLoss) -> None:
+        super().__init__()
+        self.model, self.batch_loss = model, batch_loss
+
+    def forward(self, content: Any) -> Tensor:
+        return self.batch_loss(self.model, content)

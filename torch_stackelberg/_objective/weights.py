@@ -1,0 +1,64 @@
+"""The trainable parameters of a model, seen as one vector θ."""
+
+import functools
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+
+class Weights:
+    """Converts between a list of parameters and a flat vector of at least single precision."""
+
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        self.parameters = list(parameters)
+        self.sizes = [p.numel() for p in parameters]
+        self.shapes = [p.shape for p in parameters]
+        self.device = parameters[0].device
+        dtypes = {p.dtype for p in parameters}
+        self.dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
+        self.precision = max(torch.finfo(dtype).eps for dtype in dtypes)
+        self._uniform = all(p.dtype == self.dtype and p.device == self.device for p in parameters)
+
+    def __len__(self) -> int:
+        return sum(self.sizes)
+
+    def zeros(self, *leading: int) -> Tensor:
+        return torch.zeros(*leading, len(self), dtype=self.dtype, device=self.device)
+
+    def flatten(self, tensors: Iterable[Tensor | None]) -> Tensor:
+        """Join one tensor per parameter; `None` counts as zeros."""
+        pieces = []
+        for size, tensor in zip(self.sizes, tensors, strict=True):
+            if tensor is None:
+                tensor = torch.zeros(size, dtype=self.dtype, device=self.device)
+            elif tensor.is_sparse:
+                tensor = tensor.to_dense()
+            pieces.append(tensor.reshape(-1))
+        if not self._uniform:
+            pieces = [piece.to(self.device, self.dtype) for piece in pieces]
+        return torch.cat(pieces)
+
+    def split(self, theta: Tensor) -> list[Tensor]:
+        """Views of `theta` in the parameters' shapes."""
+        return [t.view(s) for t, s in zip(theta.split(self.sizes), self.shapes, strict=True)]
+
+    def like_parameters(self, theta: Tensor) -> list[Tensor]:
+        """As `split`, but in each parameter's own type and on its device."""
+        pieces = self.split(theta)
+        if self._uniform:
+            return pieces
+        return [t.to(p.device, p.dtype) for t, p in zip(pieces, self.parameters, strict=True)]
+
+    def per_tensor_rms(self, theta: Tensor) -> Tensor:
+        """A vector like `theta` in which every entry is the root mean square of its tensor."""
+        pieces = theta.split(self.sizes)
+        return torch.cat([(t.norm() / max(len(t), 1) ** 0.5).expand(len(t)) for t in pieces])
+
+    @torch.no_grad()
+    def read(self) -> Tensor:
+        return self.flatten(self.parameters)
+
+    @torch.no_grad()
+    def write(self, theta: Tensor) -> None:
+        torch._foreach_copy_(self.parameters, self.like_parameters(theta))

@@ -1,0 +1,1 @@
+"""`solve`: the game over the whole horizon, iterated to convergence."""

@@ -1,0 +1,34 @@
+"""Refuses a problem that cannot fit, before anything large is allocated."""
+
+import psutil
+import torch
+
+from .._algorithms import anderson, descent
+from .._objective.weights import Weights
+from .grid import Grid
+
+# Arrays of one row per stage: both agents' acceleration history, and about 20 working ones.
+_ARRAYS = 4 * max(anderson.MEMORY, descent.MEMORY + 4) + 20
+_RESULT_ARRAYS = 3  # Every rank ends with the whole trajectory and both controls.
+
+
+def check_fit(grid: Grid, weights: Weights, ranks: int) -> None:
+    row = len(weights) * weights.dtype.itemsize
+    per_stage = row * (_ARRAYS / ranks + _RESULT_ARRAYS)
+    needed, free = per_stage * grid.stages + row * grid.steps / grid.stages, _free(weights.device)
+    if needed <= free:
+        return
+    fitting = int(0.8 * free / per_stage)
+    coarser = f"control_steps={fitting} or fewer, " if fitting else ""
+    raise MemoryError(
+        f"solve needs about {needed / 2**30:,.1f} GiB for {len(weights):,} parameters over "
+        f"{grid.stages:,} control steps, but {free / 2**30:,.1f} GiB of memory is free. Use "
+        f"{coarser}fewer steps or fewer trainable parameters, or train with StackelbergOptimizer."
+    )
+
+
+def _free(device: torch.device) -> int:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return psutil.virtual_memory().available

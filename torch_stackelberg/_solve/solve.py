@@ -1,0 +1,239 @@
+"""The public function `solve`."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import nn
+from tqdm.auto import tqdm
+
+from .._algorithms.driver import Outcome, Status, run
+from .._algorithms.methods import Method
+from .._game.agent import FOLLOWER, LEADER
+from .._game.constraint import Constraint
+from .._game.game import Game
+from .._game.slices import Slices
+from .._objective.graph import plain_attention
+from .._objective.masks import Coordinates, Leader
+from .._objective.model import BatchLoss, LossFn, choose_loss, unwrap
+from .._objective.objective import Objective
+from .._objective.sandbox import Sandbox, sandbox
+from .._objective.sources import open_data
+from .._objective.stacked import stacked_if_faster
+from .._objective.weights import Weights
+from .._ranks import Ranks
+from .grid import choose_grid, is_unstable, largest_curvature
+from .memory import check_fit
+from .options import Options
+from .solution import MESSAGES, Solution
+from .warm_start import starting_controls, starting_weights
+
+Callback = Callable[[dict[str, float]], bool | None]
+
+
+def solve(
+    model: nn.Module,
+    train_data: Any,
+    val_data: Any,
+    *,
+    loss_fn: LossFn | None = None,
+    batch_loss: BatchLoss | None = None,
+    horizon: float | None = None,
+    steps: int | None = None,
+    control_steps: int | None = None,
+    target: float | None = None,
+    multiplier: float | None = None,
+    alpha: float = 1.0,
+    beta: float | None = None,
+    leader_cost: float | None = None,
+    bound: float | None = None,
+    leader: Leader = None,
+    algorithm: str = "augmented",
+    equilibrium: str = "nash",
+    integrator: str = "euler",
+    slices: int | None = None,
+    process_group: Any = None,
+    tol: float | None = None,
+    max_iterations: int = 500,
+    warm_start: Solution | None = None,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Solve the leader-follower game over the whole horizon, and leave θ(T) in `model`.
+
+    With J0 the mean loss on `train_data` and Φ that on `val_data`, both in evaluation mode:
+
+        θ' = −∇J0(θ) + P1 u1 + P2 u2,   |u| ≤ bound
+        leader     minimises ∫ ½|θ|² + ε/2 |u1|²   subject to Φ(θ(T)) ≤ z
+        follower   minimises ∫ α/2 |θ|² + β/2 |u2|²
+
+    Only misuse raises. How the run ended is in the result's `status`; if it diverged, or on any
+    exception, the model is as it was.
+
+    Args:
+        model: Its present weights are θ(0).
+        train_data: A DataLoader, a Dataset, a re-iterable of batches, or an `(x, y)` pair of
+            tensors. It is read once and kept in memory.
+        val_data: Likewise.
+        loss_fn: Called as `loss_fn(model(x), y)`; returns the mean over the batch.
+        batch_loss: Instead of `loss_fn`, called as `batch_loss(model, batch)`.
+        horizon: T. By default `steps` / L, for the largest curvature L of J0 on the way.
+        steps: The number of steps. By default 32, or T·L if that is more.
+        control_steps: The number of constant pieces of each control; it divides `steps`, and is
+            `steps` by default. The trajectory is stored only between pieces, so fewer save memory.
+        target: z. Without one, the leader minimises its cost plus λΦ.
+        multiplier: λ: a first guess with a target (default 0), and a fixed weight without one
+            (by default such that λΦ is 100 times the leader's cost on the uncontrolled flow).
+        alpha: α. 0 turns the follower off.
+        beta: β, by default 10 T².
+        leader_cost: ε, by default T².
+        bound: The limit on every entry of both controls.
+        leader: P1, as parameter names, patterns such as `"head.*"`, or a dict from names to Boolean
+            masks; the follower gets the rest. `None` lets both act everywhere; `[]` turns the
+            leader off.
+        algorithm: `"gradient"` (Algorithm O), `"augmented"` (1) or `"intermediate"` (2).
+        equilibrium: `"nash"`, or `"stackelberg"`, in which the leader anticipates the follower.
+            The latter needs one process and Algorithm O or 1.
+        integrator: `"euler"`, or one of torchdiffeq's Runge-Kutta methods.
+        slices: The number of time slices: by default one per rank, or 4 in one process.
+        process_group: The ranks that share the slices. Each passes the same data and arguments.
+        tol: The residual at which to stop, relative to the first; also the relative accuracy of a
+            binding target. By default 1e-6 in float64 and 1e-4 in float32.
+        max_iterations: The most iterations to run.
+        warm_start: An earlier solution, which supplies the controls and the defaults of the grid
+            and of λ. If the model still holds its θ(T), the flow starts from its θ(0) again.
+        callback: Receives each new entry of the history, and stops the run by returning True. The
+            model is on loan meanwhile, and holds no particular weights.
+        progress: Whether to show a progress bar. By default, only on a terminal or in a notebook.
+    """
+    model, own_group = unwrap(model)
+    weights = Weights([p for p in model.parameters() if p.requires_grad])
+    ranks = Ranks(own_group if process_group is None else process_group, weights.device)
+    with ranks.together():
+        options = Options(
+            horizon, steps, control_steps, target, multiplier, alpha, beta, leader_cost, bound,
+            algorithm, equilibrium, integrator, slices, tol, max_iterations,
+        )  # fmt: skip
+        options.check(ranks.size)
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback={callback!r} cannot be called. Pass a function.")
+        coordinates = Coordinates(model, leader)
+        start = weights.read() if warm_start is None else starting_weights(warm_start, weights)
+        hide = True if ranks.rank else None if progress is None else not progress
+        with (
+            sandbox(model, weights, choose_loss(loss_fn, batch_loss)) as box,
+            plain_attention(),
+            tqdm(desc="solve", unit=" iterations", disable=hide) as bar,
+        ):
+
+            def observe(record: dict[str, float]) -> bool:
+                shown = {key: record[key] for key in ("residual", "val_loss")}
+                bar.set_postfix(shown, refresh=False)
+                bar.update()
+                stop = callback is not None and bool(callback(record))
+                return ranks.total(stop)[0] > 0
+
+            box.theta = ranks.broadcast(start)
+            train, val = (
+                _objective(box, train_data, "train_data"),
+                _objective(box, val_data, "val_data"),
+            )
+            solution = _solve(train, val, coordinates, ranks, options, warm_start, observe)
+            bar.set_description(f"solve: {solution.status}")
+    if solution.status is not Status.DIVERGED:
+        weights.write(solution.trajectory[-1])
+    return solution
+
+
+def _objective(box: Sandbox, source: Any, name: str) -> Objective:
+    device = box.weights.device
+    batches = [
+        dataclasses.replace(b, content=b.on(device)) for b in open_data(source, name).whole()
+    ]
+    objective = Objective(box, batches)
+    if not math.isfinite(loss := float(objective.value(box.theta))):
+        kind = "validation" if name == "val_data" else "training"
+        raise ValueError(
+            f"The {kind} loss is not finite ({loss}) at the starting weights. Look for NaN or "
+            f"infinity in {name} and in the model."
+        )
+    return objective
+
+
+def _solve(
+    train: Objective,
+    val: Objective,
+    coordinates: Coordinates,
+    ranks: Ranks,
+    options: Options,
+    earlier: Solution | None,
+    observe: Callable[[dict[str, float]], bool],
+) -> Solution:
+    weights, start = train.box.weights, train.box.theta
+    options = options if earlier is None else options.continuing(earlier)
+    tol = options.tolerance(weights)
+    grid = choose_grid(
+        train, options.horizon, options.steps, options.control_steps, options.integrator,
+        lambda grid: check_fit(grid, weights, ranks.size),
+    )  # fmt: skip
+    agents = options.agents(coordinates, weights, grid.horizon)
+    slices = Slices(grid.stages, options.slices or (ranks.size if ranks.size > 1 else 4), ranks)
+    flow = grid.flow(train, options.integrator, tol)
+    game = Game(flow, start, agents, val, Constraint(0.0), slices)
+
+    paths = [game.forward(game.idle())]  # A list, so that `run` can own the path and free it.
+    if is_unstable(train, paths[0].end) or not math.isfinite(paths[0].val_loss):
+        curvature = largest_curvature(train, start)
+        message = (
+            f"The flow is unstable with steps of {flow.step:.3g}, or leaves the region where the "
+            f"losses are finite; the model is unchanged. The curvature at the start is "
+            f"{curvature:.3g}: use more steps or a shorter horizon, or leave one of them out."
+        )
+        return _solution(game, Outcome(Status.DIVERGED, paths[0], [], 0.0), message)
+    game.constraint = options.constraint(paths[0], earlier)
+    if earlier is not None:
+        continued = game.forward(starting_controls(earlier, game))
+        if math.isfinite(continued.energy + continued.val_loss):
+            paths[0] = continued
+        del continued
+
+    stacked = None
+    if (
+        options.algorithm == "intermediate"
+        and options.integrator == "euler"
+        and len(slices.mine) > 1
+    ):
+        field = stacked_if_faster(train, start, len(slices.mine))
+        stacked = field and grid.flow(field, options.integrator, tol)
+    method = Method(options.algorithm, options.equilibrium, tol, stacked)
+    first_residual = 0.0 if earlier is None else earlier._first_residual
+    outcome = run(game, method, paths.pop(), options.max_iterations, observe, first_residual)
+    return _solution(game, outcome, MESSAGES[outcome.status])
+
+
+def _solution(game: Game, outcome: Outcome, message: str) -> Solution:
+    path, slices = outcome.path, game.slices
+    trajectory = torch.cat([slices.by_stage(path.states[:-1]), path.end[None]])
+    controls = {
+        role: slices.by_stage(path.controls[role]).clone(memory_format=torch.contiguous_format)
+        if role in path.controls
+        else torch.zeros_like(trajectory[1:])
+        for role in (FOLLOWER, LEADER)
+    }
+    return Solution(
+        status=outcome.status,
+        message=message,
+        val_loss=path.val_loss,
+        multiplier=outcome.history[-1]["multiplier"] if outcome.history else math.nan,
+        horizon=game.horizon,
+        steps=slices.stages * game.flow.substeps,
+        history=outcome.history,
+        times=torch.linspace(0, game.horizon, len(trajectory), dtype=trajectory.dtype),
+        trajectory=trajectory,
+        leader_control=controls[LEADER],
+        follower_control=controls[FOLLOWER],
+        _first_residual=outcome.first_residual,
+        _penalty=game.constraint.penalty,
+    )
