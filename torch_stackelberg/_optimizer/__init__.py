@@ -1,0 +1,1 @@
+"""`StackelbergOptimizer`: the game with a receding horizon, inside a training loop."""

@@ -1,0 +1,142 @@
+"""The leader's move at the terminal time, when no flow is left to undo it."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._algorithms.rules import RULES
+from .._game.agent import LEADER, Agent
+from .._objective.sandbox import Sandbox
+from .._objective.shared import Pooled
+from .look_ahead import still_game
+from .problem import Problem, Settings, checked_val_loss
+from .trust import Evidence, gradient_size, weigh
+
+_LARGEST_STEP = 0.024  # Per iteration, as a share of the weights' size
+_MOMENTUM, _MOMENT_MEMORY = 0.9, 0.95
+_GAINS = (0.4, 3.0)
+_LEAST_TRUST = 0.05
+_ITERATIONS, _PASSES = (8, 400), 50
+
+
+def sample_batches(problem: Problem, settings: Settings) -> int:
+    """How many validation batches a decision may look at."""
+    return min(max(_allowance(problem, settings) // 10, 2), 16)
+
+
+def _allowance(problem: Problem, settings: Settings) -> int:
+    """The budget, in gradients of one validation batch."""
+    return round(settings.budget * settings.total_steps * problem.draws_per_step)
+
+
+class LastPush:
+    """Iterates the leader's update on the still flow, with a new validation batch each time."""
+
+    def __init__(self, problem: Problem, settings: Settings, box: Sandbox, first_draw: int) -> None:
+        self.problem, self.settings, self.box, self.first_draw = problem, settings, box, first_draw
+        self.leader = Agent(0.0, 0.0, problem.coordinates.mask(LEADER, box.weights))
+        self.batches = problem.val.sample(
+            first_draw, problem.batch_size, sample_batches(problem, settings)
+        )
+        self.sample = problem.val.over(box, self.batches)
+        self.draws_per_pass = problem.val.count / problem.val_draw_size
+
+    def as_far_as_supported(self) -> tuple[Tensor, float]:
+        """θ(T) without a target: the share `trust` of the way to a fit. Also returns that share."""
+        start, loss = self._calibrated(self.box.theta)
+        evidence = weigh(self.problem, self.box, start, self.batches, self.leader.mask)
+        if evidence.trust < _LEAST_TRUST:
+            return start, evidence.trust
+        spent = 4 * min(sample_batches(self.problem, self.settings), self.draws_per_pass)
+        wanted = min(_allowance(self.problem, self.settings) - spent, _PASSES * self.draws_per_pass)
+        iterations = round(min(max(wanted, _ITERATIONS[0]), _ITERATIONS[1]))
+        for control in self._controls(start, evidence, iterations):  # noqa: B007
+            pass
+        for share in (evidence.trust, evidence.trust / 4):
+            if self.sample.value(theta := start.add(control, alpha=share)) < loss:
+                return theta, share
+        return start, 0.0
+
+    def down_to(self, target: float, whole: Pooled) -> Tensor | None:
+        """The first weights on the way that bring the whole of Φ down to `target`, if any do."""
+        start = self.box.theta
+        evidence = weigh(self.problem, self.box, start, self.batches, self.leader.mask)
+        for done, control in enumerate(self._controls(start, evidence, 128), start=1):
+            if done.bit_count() == 1 and whole.value(start + control) <= target:
+                short, enough = 0.0, 1.0
+                for _ in range(5):
+                    middle = (short + enough) / 2
+                    met = float(whole.value(start + middle * control)) <= target
+                    short, enough = (short, middle) if met else (middle, enough)
+                return start + enough * control
+        return None
+
+    def _calibrated(self, theta: Tensor) -> tuple[Tensor, float]:
+        """Scale the output layer by the best factor; also returns the sample's loss there.
+
+        Over- or underconfidence would otherwise pass for strong evidence, and bring on a push
+        that lowers the loss but costs accuracy.
+        """
+        weights = self.box.weights
+        trained = set(weights.parameters)
+        owners = (
+            set(m.parameters(recurse=False)) & trained
+            for m in reversed(list(self.box.model.modules()))
+        )
+        last = next(filter(None, owners))
+        radial = self.leader.own(
+            weights.flatten(
+                piece if p in last else None
+                for p, piece in zip(weights.parameters, weights.split(theta), strict=True)
+            )
+        )
+
+        def loss_at(log_gain: float) -> float:
+            loss = float(self.sample.value(theta.add(radial, alpha=math.expm1(log_gain))))
+            return loss if math.isfinite(loss) else math.inf
+
+        losses = {0.0: checked_val_loss(self.sample.value(theta))}
+        losses |= {x: loss_at(x) for x in (-0.4, 0.4)}
+        slope, bend = losses[0.4] - losses[-0.4], losses[0.4] - 2 * losses[0.0] + losses[-0.4]
+        if math.isfinite(bend):
+            vertex = -0.2 * slope / bend if bend > 0 else -math.copysign(math.inf, slope)
+            vertex = min(max(vertex, math.log(_GAINS[0])), math.log(_GAINS[1]))
+            losses[vertex] = loss_at(vertex)
+        best = min(losses, key=losses.__getitem__)
+        return theta.add(radial, alpha=math.expm1(best)), losses[best]
+
+    def _controls(self, start: Tensor, evidence: Evidence, iterations: int) -> Iterator[Tensor]:
+        """The leader's control after each iteration.
+
+        Momentum accelerates the update, and its stiffness follows each coordinate's gradient size.
+        """
+        rule, problem = RULES[self.settings.algorithm], self.problem
+        reach = self._reach(start, evidence)
+        direction, moment = evidence.gradient.zero_(), evidence.moment
+        control = torch.zeros_like(start)
+        for k in range(iterations):
+            batch = problem.val.draw(self.box, self.first_draw + k, problem.batch_size)
+            game = still_game(start, self.leader, batch)
+            (gradient,) = game.gradient(game.forward({LEADER: control[None]}), LEADER)
+            if math.isfinite(problem.agreed(gradient.dot(gradient))):
+                direction.lerp_(gradient, 1 - _MOMENTUM)
+                moment.lerp_(gradient.square_(), max(1 - _MOMENT_MEMORY, 1 / (k + 1)))
+                del gradient
+                easing = min(1.0, 2 * (1 - k / iterations))
+                stiffness = gradient_size(self.box, moment, 0.3).div_(reach).div_(easing)
+                control = rule(self.leader, control, direction, stiffness)
+            yield control
+
+    def _reach(self, start: Tensor, evidence: Evidence) -> Tensor:
+        """How far one iteration may move each weight, by backtracking on Φ."""
+        typical = self.problem.agreed(start.norm()) / math.sqrt(len(start)) or 1.0
+        reach = self.box.weights.per_tensor_rms(start).clamp_(min=typical / 10)
+        reach.mul_(typical).sqrt_().mul_(_LARGEST_STEP)
+        move = (evidence.gradient * reach).div_(gradient_size(self.box, evidence.moment, 0.3))
+        probe = self.problem.val.over(self.box, self.batches[:2])
+        loss, share = probe.value(start), 1.0
+        while share > 1e-3 and not probe.value(start.sub(move, alpha=share / 4)) < loss:
+            share /= 3
+        return reach.mul_(share)

@@ -1,0 +1,203 @@
+"""The receding horizon: when each agent plans, and what becomes of the plan."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from .._game.agent import FOLLOWER, LEADER, Agent, Controls
+from .._objective.sandbox import Sandbox
+from .._objective.shared import Pooled
+from . import feedback
+from .base import frozen_metric, gradient_norm, largest_rate
+from .controls import ControlState
+from .last_push import LastPush, sample_batches
+from .look_ahead import answer_at_once, iterate_once, length, still_game, window_game, window_steps
+from .problem import Problem, Settings, checked_val_loss
+from .progress import Progress
+from .trust import weigh
+
+_SLOWING = 0.2  # The last share of the run, over which the flow slows to a stop
+_LAST_PHASE = 0.1  # The last share of the run, in which a leader without a target acts
+_LAST_PHASE_WEIGHT = 0.1  # Its λ at full trust
+_LAST_PHASE_INTERVAL, _BINDING_INTERVAL, _SLACK_INTERVAL = 20, 2, 10  # Steps between its plans
+_FORCE_LIMIT = 2.0  # The bound on |u1|, as a multiple of the recent |∇J0|
+
+
+class Planner:
+    """Its methods change the `progress` that they are given, and never the weights or controls."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.settings = problem, settings
+
+    def row(self, progress: Progress) -> int | None:
+        """The slice that is now in force, if any."""
+        age, slices = progress.step - progress.looked_ahead_at, self.settings.slices
+        return min(age * slices // self.settings.plan_every, slices - 1)
+
+    def pace(self, progress: Progress, roles: set[str]) -> float:
+        """The share of the base's step to take. A flow at full speed would undo the leader's work."""
+        total = self.settings.total_steps
+        slack = self.settings.target is not None and not progress.multiplier
+        if LEADER not in roles or slack or progress.step >= total:
+            return 1.0
+        return min((total - progress.step) / (_SLOWING * total), 1.0)
+
+    def is_due(self, progress: Progress, roles: set[str], base: Optimizer) -> bool:
+        interval = self._interval(progress, roles)
+        return (
+            self._looks_ahead(progress, base)
+            or (interval is not None and progress.step - progress.checked_at >= interval)
+            or (interval is None and bool(progress.steered))
+            or progress.step == self.settings.total_steps - 1
+        ) and bool(roles)
+
+    def plan(
+        self,
+        box: Sandbox,
+        progress: Progress,
+        roles: set[str],
+        base: Optimizer,
+        state: ControlState,
+    ) -> Controls:
+        """New controls for the agents that have any."""
+        problem, weights = self.problem, box.weights
+        batch = problem.val.draw(box, progress.val_draws, problem.batch_size)
+        elapsed, progress.checked_at = progress.step - progress.checked_at, progress.step
+        progress.val_draws += 1
+        looks_ahead, leads = (
+            self._looks_ahead(progress, base),
+            self._interval(progress, roles) is not None,
+        )
+
+        # A leader that was pushing will need the gradient, which brings the loss with it.
+        answer = (
+            self._answer(box, batch) if leads and progress.multiplier and not looks_ahead else None
+        )
+        loss = checked_val_loss(answer[1] if answer else batch.value(box.theta))
+        fresh = problem.val_draw_size / min(problem.val.count, 512) + elapsed / 100
+        progress.val_loss += min(max(fresh, 0.1), 1.0) * (loss - progress.val_loss)
+        pushes = leads and self._wants_to_push(box, progress, elapsed)
+
+        controls: Controls = {}
+        if looks_ahead:
+            stored = {FOLLOWER: self._follower(box, progress, state)} if FOLLOWER in roles else {}
+            stored |= {LEADER: state.read(LEADER, weights)} if pushes else {}
+            controls = self._look_ahead(box, progress, base, batch, stored)
+        if pushes:
+            unit = (
+                controls[LEADER] if LEADER in controls else (answer or self._answer(box, batch))[0]
+            )
+            controls[LEADER] = self._force(progress, base, unit)
+        else:
+            progress.multiplier = 0.0
+            controls |= {LEADER: weights.zeros(1)} if progress.steered else {}
+        return controls
+
+    def finish(self, box: Sandbox, progress: Progress, roles: set[str]) -> Tensor:
+        """θ(T)."""
+        problem, target, theta = self.problem, self.settings.target, box.theta
+        whole = problem.val.whole(box)
+        if LEADER in roles and target is None:
+            push = LastPush(problem, self.settings, box, progress.val_draws)
+            theta, progress.trust = push.as_far_as_supported()
+        progress.val_loss = checked_val_loss(whole.value(theta))
+        if LEADER in roles and target is not None and progress.val_loss > target:
+            corrected = LastPush(problem, self.settings, box, progress.val_draws).down_to(
+                target, whole
+            )
+            if corrected is not None:
+                theta, progress.val_loss = corrected, float(whole.value(corrected))
+        return theta
+
+    def _interval(self, progress: Progress, roles: set[str]) -> int | None:
+        """The steps between the leader's plans, or None while it has no part to play."""
+        if LEADER not in roles:
+            return None
+        if self.settings.target is not None:
+            early = progress.step < 2 * _SLACK_INTERVAL  # Forgetting is fastest at the start.
+            return _BINDING_INTERVAL if progress.multiplier or early else _SLACK_INTERVAL
+        left = self.settings.total_steps - progress.step
+        return _LAST_PHASE_INTERVAL if 0 < left <= _LAST_PHASE * self.settings.total_steps else None
+
+    def _looks_ahead(self, progress: Progress, base: Optimizer) -> bool:
+        """The first look-ahead waits for one step, which sets up the base's preconditioner."""
+        last = progress.looked_ahead_at
+        due = progress.step > 0 if last < 0 else progress.step - last >= self.settings.plan_every
+        return due and largest_rate(base) > 0
+
+    def _wants_to_push(self, box: Sandbox, progress: Progress, elapsed: int) -> bool:
+        problem, settings = self.problem, self.settings
+        if settings.target is not None:
+            share = elapsed / settings.total_steps
+            progress.multiplier_level = feedback.next_level(progress, settings.target, share)
+            return progress.multiplier_level > 0
+        if progress.trust < 0:
+            batches = min(sample_batches(problem, settings), 4)
+            sample = problem.val.sample(progress.val_draws, problem.batch_size, batches)
+            mask = problem.coordinates.mask(LEADER, box.weights)
+            progress.trust = weigh(problem, box, box.theta, sample, mask).trust
+        return progress.trust > 0
+
+    def _answer(self, box: Sandbox, batch: Pooled) -> tuple[Tensor, float]:
+        leader = Agent(0.0, 1.0, self.problem.coordinates.mask(LEADER, box.weights))
+        return answer_at_once(still_game(box.theta, leader, batch), self.settings.algorithm)
+
+    def _follower(self, box: Sandbox, progress: Progress, state: ControlState) -> Tensor:
+        """Its stored control; at first, the optimal one for a flat training loss."""
+        if progress.looked_ahead_at >= 0:
+            return state.read(FOLLOWER, box.weights)
+        decay = box.theta * (-self.settings.alpha / self.settings.beta)
+        mask = self.problem.coordinates.mask(FOLLOWER, box.weights)
+        return (decay if mask is None else decay * mask).expand(self.settings.slices, -1)
+
+    def _look_ahead(
+        self, box: Sandbox, progress: Progress, base: Optimizer, batch: Pooled, stored: Controls
+    ) -> Controls:
+        problem, settings = self.problem, self.settings
+        progress.looked_ahead_at = progress.step
+        if not stored:
+            return {}
+        step, metric = progress.pace * largest_rate(base), frozen_metric(base, box.weights)
+        game = window_game(
+            problem, settings, box, batch, stored, step, metric, progress.train_draws
+        )
+        progress.train_draws += window_steps(settings)
+        controls = iterate_once(game, settings.algorithm, stored)
+
+        sizes = {role: problem.agreed(length(u)) for role, u in controls.items()}
+        flat = settings.alpha / settings.beta * problem.agreed(box.theta.norm())
+        if not math.isfinite(sum(sizes.values())):
+            warn_of_skip(progress, "the training loss or its curvature")
+        elif sizes.get(FOLLOWER, 0.0) <= 1.05 * flat:  # A stable flow only shrinks a costate.
+            progress.pace = min(1.25 * progress.pace, 1.0)
+            return controls
+        progress.pace = max(progress.pace / 4, 1e-6)
+        return {FOLLOWER: stored[FOLLOWER]} if FOLLOWER in stored else {}
+
+    def _force(self, progress: Progress, base: Optimizer, unit: Tensor) -> Tensor:
+        """The leader's control, from its control at λ = 1."""
+        size, norm = (self.problem.agreed(x) for x in (length(unit), gradient_norm(base)))
+        if math.isfinite(norm):
+            progress.gradient_norm = max(norm, 0.99 * progress.gradient_norm)
+        if not math.isfinite(size):
+            warn_of_skip(progress, "the gradient of the validation loss")
+        if not 0 < size < math.inf:
+            return torch.zeros_like(unit)
+        if self.settings.target is None:
+            progress.multiplier = _LAST_PHASE_WEIGHT * progress.trust
+        else:
+            progress.multiplier_unit = progress.multiplier_unit or progress.gradient_norm / size
+            progress.multiplier = feedback.multiplier(progress, self.settings.target)
+        return unit * min(progress.multiplier, _FORCE_LIMIT * progress.gradient_norm / size)
+
+
+def warn_of_skip(progress: Progress, cause: str) -> None:
+    warnings.warn(
+        f"The plan at step {progress.step} was dropped, because {cause} was not finite. Training "
+        "goes on. If this repeats, look for NaN or infinity in the data.",
+        RuntimeWarning,
+        stacklevel=2,
+    )

@@ -1,0 +1,60 @@
+"""How much of the validation gradient is signal, and how much the luck of a small sample."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._objective.batches import Batch
+from .._objective.objective import Objective
+from .._objective.sandbox import Sandbox
+from .problem import Problem
+
+_CHUNKS = 8
+_FULL_TRUST = 1.15  # So that overwhelming evidence gives exactly 1
+_UNTESTED = 0.5  # For a single batch that cannot be divided
+
+
+@dataclass
+class Evidence:
+    trust: float
+    gradient: Tensor  # ∇Φ on the leader's coordinates
+    moment: Tensor  # The mean square of its estimates from single chunks
+
+
+def weigh(
+    problem: Problem, box: Sandbox, theta: Tensor, sample: list[Batch], mask: Tensor | None
+) -> Evidence:
+    """trust = 1.15 (1 − noise/signal), within [0, 1].
+
+    The signal is the length of the sample's gradient, and the noise its standard error over at
+    least 8 chunks. On data like the training set's the two are equal, and the leader stays put.
+    """
+    parts = math.ceil(_CHUNKS / (max(len(sample), 1) * problem.ranks.size))
+    chunks = [chunk for batch in sample for chunk in problem.val.mine.divide(batch, parts)]
+    sums = box.weights.zeros(2)
+    for chunk in chunks:
+        gradient = Objective(box, [chunk]).gradient(theta)
+        sums[0].add_(gradient, alpha=chunk.size)
+        sums[1].addcmul_(gradient, gradient, value=chunk.size)
+    count, examples = problem.ranks.total(len(chunks), sum(chunk.size for chunk in chunks))
+    sums = problem.ranks.sum(sums).div_(examples)
+    mean, moment = sums if mask is None else sums.masked_fill_(~mask, 0.0)
+    if count < 2:
+        return Evidence(_UNTESTED, mean, moment)
+
+    metric = gradient_size(box, moment, 0.1).reciprocal_()
+    signal, total = (problem.agreed(x.dot(metric)) for x in (mean.square(), moment))
+    if not 0 < signal < math.inf:
+        return Evidence(0.0, mean, moment)
+    noise = max(total - signal, 0.0) / (count - 1)
+    return Evidence(min(max(_FULL_TRUST * (1 - math.sqrt(noise / signal)), 0.0), 1.0), mean, moment)
+
+
+def gradient_size(box: Sandbox, moment: Tensor, floor: float) -> Tensor:
+    """√moment, plus `floor` times its tensor's typical entry, and never zero."""
+    size, tiny = moment.sqrt(), torch.finfo(moment.dtype).tiny ** 0.5
+    for piece in size.split(box.weights.sizes):
+        piece += floor * piece.norm() / math.sqrt(max(len(piece), 1)) + tiny
+    return size
