@@ -13,6 +13,7 @@ from .preconditioner import Preconditioner
 from .rules import Rule, backtrack
 
 MEMORY = 8
+_SMALL_MEMORY, _SMALL = 24, 10_000  # Controls with so few entries can afford more pairs.
 _REFRESH = 8  # Steps between two preconditioners
 _PATIENCE = 10  # Steps that lower neither the cost nor the residual, before giving up
 
@@ -31,7 +32,8 @@ class Descent:
     def __init__(self, game: Game, rule: Rule, role: str) -> None:
         self.game, self.rule, self.role, self.agent = game, rule, role, game.agents[role]
         self.noise = torch.finfo(game.start.dtype).eps ** 0.5  # Of the cost, relative to it
-        self._pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=MEMORY)
+        memory = _SMALL_MEMORY if game.slices.stages * len(game.start) <= _SMALL else MEMORY
+        self._pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=memory)
         self._constraint: Constraint | None = None
         self._preconditioner: Preconditioner | None = None
         self._steps = 0

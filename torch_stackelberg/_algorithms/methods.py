@@ -1,5 +1,6 @@
 """Chooses the iteration for a game, and replaces it with a safer one if it falters."""
 
+import itertools
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
@@ -30,8 +31,7 @@ class Method:
     def iterates(self, game: Game, path: Path) -> Iterator[Iterate]:
         rule, both = RULES[self.algorithm], len(game.agents) == 2
         if not game.agents:
-            yield Iterate.at(game, path, 0.0, stuck=True)
-            return
+            yield from itertools.repeat(Iterate.at(game, path, 0.0, stuck=True))
         if both and self.equilibrium == "stackelberg":
             leader = Anticipation(game, rule, self.tol)
             yield from descend(leader, leader.respond(path))

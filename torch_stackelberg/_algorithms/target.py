@@ -9,7 +9,8 @@ from .iterate import Iterate
 from .rules import running_stiffness
 
 _INNER_REDUCTION = 0.03  # Of the residual, between two updates of λ
-_HOPELESS = 1e6  # What reaching z would cost, as a multiple of the leader's cost so far
+_HOPELESS = 1e4  # What reaching z would cost at least, as a multiple of the leader's cost so far
+_COSTLY_WAIT = 8  # The most iterations between two updates of λ, once it is that costly
 
 
 class Target:
@@ -23,32 +24,28 @@ class Target:
         self.slack = tol * self.scale / 2
         penalty = given.penalty or self._first_penalty(path, given.target)
         game.constraint = Constraint(given.multiplier, given.target - self.slack, penalty)
-        self._goal: float | None = None
-        self._violation = math.inf
+        self._goal, self._waited, self._violation = 0.0, 0, math.inf
 
     def is_settled(self, loss: float) -> bool:
         return abs(self.game.constraint.violation(loss)) <= self.slack
 
     def update(self, current: Iterate, floor: float) -> None:
         """λ ← λ̂ once the agents have answered the present λ; raise c if that helped too little."""
-        if self._goal is None:
-            self._goal = _INNER_REDUCTION * current.residual
-        if not (current.stuck or current.residual <= max(self._goal, floor)):
-            return
         old, loss = self.game.constraint, current.val_loss
         violation, multiplier = old.violation(loss), old.estimate(loss)
-        if self.is_settled(loss):
+        is_costly = multiplier * violation > _HOPELESS * current.costs.get(LEADER, 0.0)
+        if not self._waited:
+            self._goal = max(_INNER_REDUCTION * current.residual, floor / 100)
+        self._waited += 1
+        answered = current.stuck or current.residual <= self._goal
+        if self.is_settled(loss) or not (answered or (is_costly and self._waited > _COSTLY_WAIT)):
             return
-        price = multiplier * violation
-        self.unreachable = LEADER not in current.costs or (
-            violation > 0.99 * self._violation and price > _HOPELESS * current.costs[LEADER]
-        )
-        slow = abs(violation) > 0.25 * self._violation
+        self.unreachable = is_costly and violation > 0.99 * abs(self._violation)
         if not self.unreachable:
-            self.game.constraint = Constraint(
-                multiplier, old.target, old.penalty * (10 if slow else 1)
-            )
-        self._goal, self._violation = None, abs(violation)
+            # A violation that has changed its sign speaks of an inexact answer, not of a weak c.
+            growth = 10 if violation / self._violation > 0.25 else 1
+            self.game.constraint = Constraint(multiplier, old.target, old.penalty * growth)
+        self._waited, self._violation = 0, violation
 
     def _first_penalty(self, path: Path, target: float) -> float:
         """A c under which one update of λ removes most of the violation, to first order."""

@@ -1,5 +1,6 @@
 """The leader's move at the terminal time, when no flow is left to undo it."""
 
+import collections
 import math
 from collections.abc import Iterator
 
@@ -14,14 +15,15 @@ from .look_ahead import still_game
 from .problem import Problem, Settings, checked_val_loss
 from .trust import Evidence, gradient_size, weigh
 
-_LARGEST_STEP = 0.024  # Per iteration, as a share of the weights' size
+_STEPS = (0.024, 0.2)  # The range of the largest step, as a share of the weights' size
+_TRAVEL = 3.0  # What the steps should add up to, so that a small budget takes longer ones
 _MOMENTUM, _MOMENT_MEMORY = 0.9, 0.95
 _GAINS = (0.4, 3.0)
-_LEAST_TRUST = 0.05
+_LEAST_TRUST = 0.03
 _ITERATIONS, _PASSES = (8, 400), 50
 
 
-def sample_batches(problem: Problem, settings: Settings) -> int:
+def _sample_batches(problem: Problem, settings: Settings) -> int:
     """How many validation batches a decision may look at."""
     return min(max(_allowance(problem, settings) // 10, 2), 16)
 
@@ -38,22 +40,31 @@ class LastPush:
         self.problem, self.settings, self.box, self.first_draw = problem, settings, box, first_draw
         self.leader = Agent(0.0, 0.0, problem.coordinates.mask(LEADER, box.weights))
         self.batches = problem.val.sample(
-            first_draw, problem.batch_size, sample_batches(problem, settings)
+            first_draw, problem.batch_size, _sample_batches(problem, settings)
         )
         self.sample = problem.val.over(box, self.batches)
         self.draws_per_pass = problem.val.count / problem.val_draw_size
 
-    def as_far_as_supported(self) -> tuple[Tensor, float]:
-        """θ(T) without a target: the share `trust` of the way to a fit. Also returns that share."""
+    def trust(self) -> float:
+        start, _ = self._calibrated(self.box.theta)
+        return weigh(self.problem, self.box, start, self.batches, self.leader.mask).trust
+
+    def as_far_as_supported(self, earlier_trust: float) -> tuple[Tensor, float]:
+        """θ(T) without a target: a share of the way to a fit. Also returns that share, the trust.
+
+        The leader's last phase uses up evidence, so the trust from before it counts too.
+        """
         start, loss = self._calibrated(self.box.theta)
         evidence = weigh(self.problem, self.box, start, self.batches, self.leader.mask)
+        evidence.trust = max(evidence.trust, earlier_trust)
         if evidence.trust < _LEAST_TRUST:
             return start, evidence.trust
-        spent = 4 * min(sample_batches(self.problem, self.settings), self.draws_per_pass)
-        wanted = min(_allowance(self.problem, self.settings) - spent, _PASSES * self.draws_per_pass)
-        iterations = round(min(max(wanted, _ITERATIONS[0]), _ITERATIONS[1]))
-        for control in self._controls(start, evidence, iterations):  # noqa: B007
-            pass
+        spent = 4 * min(_sample_batches(self.problem, self.settings), self.draws_per_pass)
+        affordable = max(_allowance(self.problem, self.settings) - spent, _ITERATIONS[0])
+        useful = max(min(_PASSES * self.draws_per_pass, _ITERATIONS[1]), _ITERATIONS[0])
+        step = min(max(_TRAVEL / affordable, _STEPS[0]), _STEPS[1])
+        controls = self._controls(start, evidence, round(min(affordable, useful)), step)
+        (control,) = collections.deque(controls, maxlen=1)
         for share in (evidence.trust, evidence.trust / 4):
             if self.sample.value(theta := start.add(control, alpha=share)) < loss:
                 return theta, share
@@ -63,7 +74,7 @@ class LastPush:
         """The first weights on the way that bring the whole of Φ down to `target`, if any do."""
         start = self.box.theta
         evidence = weigh(self.problem, self.box, start, self.batches, self.leader.mask)
-        for done, control in enumerate(self._controls(start, evidence, 128), start=1):
+        for done, control in enumerate(self._controls(start, evidence, 128, _STEPS[0]), start=1):
             if done.bit_count() == 1 and whole.value(start + control) <= target:
                 short, enough = 0.0, 1.0
                 for _ in range(5):
@@ -107,13 +118,15 @@ class LastPush:
         best = min(losses, key=losses.__getitem__)
         return theta.add(radial, alpha=math.expm1(best)), losses[best]
 
-    def _controls(self, start: Tensor, evidence: Evidence, iterations: int) -> Iterator[Tensor]:
+    def _controls(
+        self, start: Tensor, evidence: Evidence, iterations: int, step: float
+    ) -> Iterator[Tensor]:
         """The leader's control after each iteration.
 
         Momentum accelerates the update, and its stiffness follows each coordinate's gradient size.
         """
         rule, problem = RULES[self.settings.algorithm], self.problem
-        reach = self._reach(start, evidence)
+        reach = self._reach(start, evidence, step)
         direction, moment = evidence.gradient.zero_(), evidence.moment
         control = torch.zeros_like(start)
         for k in range(iterations):
@@ -121,7 +134,7 @@ class LastPush:
             game = still_game(start, self.leader, batch)
             (gradient,) = game.gradient(game.forward({LEADER: control[None]}), LEADER)
             if math.isfinite(problem.agreed(gradient.dot(gradient))):
-                direction.lerp_(gradient, 1 - _MOMENTUM)
+                direction.lerp_(gradient, max(1 - _MOMENTUM, 4 / iterations))
                 moment.lerp_(gradient.square_(), max(1 - _MOMENT_MEMORY, 1 / (k + 1)))
                 del gradient
                 easing = min(1.0, 2 * (1 - k / iterations))
@@ -129,11 +142,11 @@ class LastPush:
                 control = rule(self.leader, control, direction, stiffness)
             yield control
 
-    def _reach(self, start: Tensor, evidence: Evidence) -> Tensor:
+    def _reach(self, start: Tensor, evidence: Evidence, step: float) -> Tensor:
         """How far one iteration may move each weight, by backtracking on Φ."""
         typical = self.problem.agreed(start.norm()) / math.sqrt(len(start)) or 1.0
         reach = self.box.weights.per_tensor_rms(start).clamp_(min=typical / 10)
-        reach.mul_(typical).sqrt_().mul_(_LARGEST_STEP)
+        reach.mul_(typical).sqrt_().mul_(step)
         move = (evidence.gradient * reach).div_(gradient_size(self.box, evidence.moment, 0.3))
         probe = self.problem.val.over(self.box, self.batches[:2])
         loss, share = probe.value(start), 1.0

@@ -13,15 +13,14 @@ from .._objective.shared import Pooled
 from . import feedback
 from .base import frozen_metric, gradient_norm, largest_rate
 from .controls import ControlState
-from .last_push import LastPush, sample_batches
+from .last_push import LastPush
 from .look_ahead import answer_at_once, iterate_once, length, still_game, window_game, window_steps
 from .problem import Problem, Settings, checked_val_loss
 from .progress import Progress
-from .trust import weigh
 
 _SLOWING = 0.2  # The last share of the run, over which the flow slows to a stop
 _LAST_PHASE = 0.1  # The last share of the run, in which a leader without a target acts
-_LAST_PHASE_WEIGHT = 0.1  # Its λ at full trust
+_LAST_PHASE_WEIGHT = 0.5  # Its λ at full trust
 _LAST_PHASE_INTERVAL, _BINDING_INTERVAL, _SLACK_INTERVAL = 20, 2, 10  # Steps between its plans
 _FORCE_LIMIT = 2.0  # The bound on |u1|, as a multiple of the recent |∇J0|
 
@@ -102,7 +101,7 @@ class Planner:
         whole = problem.val.whole(box)
         if LEADER in roles and target is None:
             push = LastPush(problem, self.settings, box, progress.val_draws)
-            theta, progress.trust = push.as_far_as_supported()
+            theta, progress.trust = push.as_far_as_supported(progress.trust)
         progress.val_loss = checked_val_loss(whole.value(theta))
         if LEADER in roles and target is not None and progress.val_loss > target:
             corrected = LastPush(problem, self.settings, box, progress.val_draws).down_to(
@@ -135,10 +134,7 @@ class Planner:
             progress.multiplier_level = feedback.next_level(progress, settings.target, share)
             return progress.multiplier_level > 0
         if progress.trust < 0:
-            batches = min(sample_batches(problem, settings), 4)
-            sample = problem.val.sample(progress.val_draws, problem.batch_size, batches)
-            mask = problem.coordinates.mask(LEADER, box.weights)
-            progress.trust = weigh(problem, box, box.theta, sample, mask).trust
+            progress.trust = LastPush(problem, settings, box, progress.val_draws).trust()
         return progress.trust > 0
 
     def _answer(self, box: Sandbox, batch: Pooled) -> tuple[Tensor, float]:

@@ -12,7 +12,7 @@ from .._objective.sandbox import Sandbox
 from .problem import Problem
 
 _CHUNKS = 8
-_FULL_TRUST = 1.15  # So that overwhelming evidence gives exactly 1
+_CONVINCING = 0.75  # The share of signal that earns full trust
 _UNTESTED = 0.5  # For a single batch that cannot be divided
 
 
@@ -26,7 +26,7 @@ class Evidence:
 def weigh(
     problem: Problem, box: Sandbox, theta: Tensor, sample: list[Batch], mask: Tensor | None
 ) -> Evidence:
-    """trust = 1.15 (1 − noise/signal), within [0, 1].
+    """The trust, from 0 to 1, that the share of signal 1 − noise/signal earns.
 
     The signal is the length of the sample's gradient, and the noise its standard error over at
     least 8 chunks. On data like the training set's the two are equal, and the leader stays put.
@@ -49,7 +49,14 @@ def weigh(
     if not 0 < signal < math.inf:
         return Evidence(0.0, mean, moment)
     noise = max(total - signal, 0.0) / (count - 1)
-    return Evidence(min(max(_FULL_TRUST * (1 - math.sqrt(noise / signal)), 0.0), 1.0), mean, moment)
+    return Evidence(_trust(1 - math.sqrt(noise / signal), problem.val.count), mean, moment)
+
+
+def _trust(share: float, examples: int) -> float:
+    """Weak evidence counts for less in a small set, which is also the quicker to overfit."""
+    x = min(max(share / _CONVINCING, 0.0), 1.0)
+    slope = 0.64 * min(examples / 500, 1.0) ** (1 / 3)
+    return slope * x + (1 - slope) * x**3
 
 
 def gradient_size(box: Sandbox, moment: Tensor, floor: float) -> Tensor:

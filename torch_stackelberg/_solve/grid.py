@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from .._game.flow import EulerFlow, Field, Flow
@@ -81,14 +80,15 @@ def is_unstable(train: Objective, end: Tensor) -> bool:
 
 
 def _curvature_on_the_way(train: Objective, grid: Grid) -> float:
-    """The largest curvature at a few points of the uncontrolled flow; infinite if it broke down."""
-    flow = EulerFlow(lambda j: train, grid.horizon / grid.steps)
-    theta, largest = train.box.theta, 0.0
-    rest = torch.zeros_like(theta)
-    for j in range(1, grid.steps + 1):
-        theta, _ = flow.advance(theta, rest, j)
-        if not theta.isfinite().all():
+    """The largest curvature that the uncontrolled flow meets; infinite if the flow breaks down."""
+    h, theta = grid.horizon / grid.steps, train.box.theta
+    gradient, largest = train.gradient(theta), 0.0
+    noise = train.box.weights.precision**0.5 * gradient.norm()
+    for _ in range(grid.steps):
+        theta, previous = theta - h * gradient, gradient
+        gradient = train.gradient(theta)
+        if not gradient.isfinite().all():
             return math.inf
-        if j in (grid.steps // 4, grid.steps):
-            largest = max(largest, largest_curvature(train, theta))
-    return math.inf if is_unstable(train, theta) else largest
+        if previous.norm() > noise:  # Across the step, where a narrow valley shows too.
+            largest = max(largest, float((gradient - previous).norm() / (h * previous.norm())))
+    return math.inf if is_unstable(train, theta) else max(largest, largest_curvature(train, theta))

@@ -13,7 +13,7 @@ from .._algorithms.driver import Outcome, Status, run
 from .._algorithms.methods import Method
 from .._game.agent import FOLLOWER, LEADER
 from .._game.constraint import Constraint
-from .._game.game import Game
+from .._game.game import Game, Path
 from .._game.slices import Slices
 from .._objective.graph import plain_attention
 from .._objective.masks import Coordinates, Leader
@@ -215,6 +215,10 @@ def _solve(
 
 def _solution(game: Game, outcome: Outcome, message: str) -> Solution:
     path, slices = outcome.path, game.slices
+    if outcome.status is Status.DIVERGED:  # Describe the unchanged model, not a path of NaNs.
+        path = Path(
+            {}, game.start.expand(len(slices.rows) + 1, -1), game.start, 0.0, game.validation
+        )
     trajectory = torch.cat([slices.by_stage(path.states[:-1]), path.end[None]])
     controls = {
         role: slices.by_stage(path.controls[role]).clone(memory_format=torch.contiguous_format)
@@ -226,7 +230,9 @@ def _solution(game: Game, outcome: Outcome, message: str) -> Solution:
         status=outcome.status,
         message=message,
         val_loss=path.val_loss,
-        multiplier=outcome.history[-1]["multiplier"] if outcome.history else math.nan,
+        multiplier=outcome.history[-1]["multiplier"]
+        if outcome.history
+        else game.constraint.multiplier,
         horizon=game.horizon,
         steps=slices.stages * game.flow.substeps,
         history=outcome.history,

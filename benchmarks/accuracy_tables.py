@@ -1,0 +1,107 @@
+"""Tables and a plot from the results of `benchmarks.accuracy`."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from examples.vision.corruptions import TASKS
+
+RECIPES = (
+    "plain", "early stopping", "both sets", "replay", "fine-tune 20", "fine-tune 50",
+    "fine-tune 200", "reweight",
+)  # fmt: skip
+Setups = Sequence[tuple[str, str]]
+
+
+class Results:
+    def __init__(self, records: list[dict[str, Any]]) -> None:
+        self.scores: dict[tuple[str, ...], dict[int, float]] = defaultdict(dict)
+        for record in records:
+            *place, seed = record["run"][1:]
+            for name, score in record["scores"].items():
+                self.scores[(name, *place)][seed] = score
+
+    def grid(self, name: str, setups: Setups, tasks: Sequence[str] = TASKS) -> np.ndarray:
+        """Scores by set-up, task and seed; NaN for a run that is missing."""
+        if name == "best in hindsight":
+            grids = np.stack([self.grid(recipe, setups, tasks) for recipe in RECIPES])
+            best = np.nan_to_num(grids.mean(-1), nan=-np.inf).argmax(0)
+            return np.take_along_axis(grids, best[None, ..., None], 0)[0]
+        return np.array([
+            [[self.scores[(name, task, *setup)].get(seed, np.nan) for seed in range(3)] for task in tasks]
+            for setup in setups
+        ])  # fmt: skip
+
+
+def spread(by_seed: np.ndarray, digits: int = 1, sign: str = "") -> str:
+    return f"{by_seed.mean():{sign}.{digits}f} ± {by_seed.std(ddof=1):.{digits}f}"
+
+
+def table(title: str, header: Sequence[str], rows: dict[str, Sequence[str]]) -> None:
+    print(f"\n{title}\n\n| | {' | '.join(header)} |\n|{'---|' * (len(header) + 1)}")
+    for name, cells in rows.items():
+        print(f"| {name} | {' | '.join(cells)} |")
+
+
+def by_task(grid: np.ndarray, sign: str = "") -> list[str]:
+    return [*(spread(task, 1, sign) for task in grid.mean(0)), spread(grid.mean((0, 1)), 2, sign)]
+
+
+def print_tables(records: list[dict[str, Any]]) -> None:
+    results, names = Results(records), (*RECIPES, "best in hindsight", "ours")
+    setups = [(model, schedule) for model in ("mlp", "cnn") for schedule in ("cosine", "constant")]
+    labels, header = [", ".join(setup) for setup in setups], [*TASKS, "mean"]
+    table("By task", header, {name: by_task(results.grid(name, setups)) for name in names})
+    means = {name: [spread(s.mean(0), 2) for s in results.grid(name, setups)] for name in names}
+    table("By set-up", labels, means)
+
+    gains = {}
+    for size, name in ((100, "ours 100"), (500, "ours"), (2000, "ours 2000")):
+        for label, setup in zip(labels, setups, strict=True):
+            gain = results.grid(name, [setup]) - results.grid("plain", [setup])
+            if not np.isnan(gain).all():
+                gains[f"{size}: {label}"] = by_task(gain, "+")
+    table("Gain over plain training, by validation size", header, gains)
+
+    def others(name: str) -> list[str]:
+        grids = results.grid(name, setups, ["shift"]), results.grid(name, setups[:2], ["tabular"])
+        return [spread(scores[0]) for grid in grids for scores in grid]
+
+    columns = [f"shift: {x}" for x in labels] + [f"tabular: {x}" for x in labels[:2]]
+    table("Other data", columns, {name: others(name) for name in (*RECIPES, "ours")})
+    parts = ("no leader", "no follower", "no curvature", "Algorithm O", "Algorithm 2")
+    default = results.grid("ours", setups[:1])
+    changes = {name: by_task(results.grid(name, setups[:1]) - default, "+") for name in parts}
+    table(f"Ablation ({labels[0]}): change from the default", header, changes)
+    _plot(results, setups)
+
+
+def _plot(results: Results, setups: Setups) -> None:
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    axes, shown = (
+        figure.subplots(),
+        ("both sets", "replay", "fine-tune 20", "fine-tune 200", "reweight", "ours"),
+    )
+    for k, name in enumerate(shown):
+        gain = (results.grid(name, setups) - results.grid("plain", setups)).mean(0)
+        places, colour = (
+            np.arange(len(TASKS)) + (k - 2.5) * 0.14,
+            "k" if name == "ours" else f"C{k}",
+        )
+        axes.bar(
+            places,
+            gain.mean(1),
+            0.13,
+            yerr=gain.std(1, ddof=1),
+            label=name,
+            color=colour,
+            ecolor="0.6",
+        )
+    axes.set_xticks(range(len(TASKS)), TASKS)
+    axes.set_ylabel("test accuracy over plain training, points")
+    axes.axhline(0, color="k", linewidth=0.6)
+    axes.legend(ncols=2, loc="upper left")
+    figure.savefig("runs/accuracy.png", dpi=110)

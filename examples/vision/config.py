@@ -1,0 +1,105 @@
+"""The settings of the image example: defaults, then a YAML file, then `key=value` overrides."""
+
+import codecs
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import yaml
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import ConfigKeyError, OmegaConfBaseException
+
+
+@dataclass
+class Stackelberg:
+    """Passed on to StackelbergOptimizer."""
+
+    target: float | None = None
+    algorithm: str = "intermediate"
+    slices: int = 2
+    leader: list[str] | None = None
+    alpha: float = 0.01
+    beta: float = 1.0
+    plan_every: int = 100
+    budget: float = 0.12
+
+
+@dataclass
+class Config:
+    dataset: str = "digits"  # digits, fashion_mnist, cifar10 or folder
+    root: str = "data"  # Where downloads go, or the folder of images
+    image_size: int | None = None
+    task: str = "flip"  # How the training set is spoilt: see corruptions.py
+    corruption_rate: float = 0.4
+    train_size: int = 20_000
+    val_size: int = 200
+    model: str = "mlp"  # mlp, cnn or resnet18
+    steps: int = 1000
+    batch_size: int = 128  # Over all ranks
+    lr: float = 2e-3
+    seed: int = 0
+    output: str = "runs/image_classification"
+    checkpoint_every: int = 250
+    timeout: float = 120.0  # Seconds to wait for another rank
+    stackelberg: Stackelberg = field(default_factory=Stackelberg)
+
+
+def load_config(path: Path | None, overrides: list[str]) -> Config:
+    """Any fault is a ValueError that names its source."""
+    merged, source = OmegaConf.structured(Config), path
+    try:
+        if path is not None:
+            merged = OmegaConf.merge(merged, _read(path))
+        for source in overrides:
+            if "=" not in source:
+                raise ValueError("an override has the form key=value, such as steps=500")
+            merged = OmegaConf.merge(merged, OmegaConf.from_dotlist([source]))
+        config = OmegaConf.to_object(merged)
+    except ConfigKeyError as error:
+        known = ", ".join(error.object_type.__dataclass_fields__)
+        raise ValueError(
+            f"{source}: unknown key {error.full_key!r}. The keys are {known}."
+        ) from None
+    except (OmegaConfBaseException, yaml.YAMLError, OSError, ValueError) as error:
+        raise ValueError(f"{source}: {error}") from None
+    _check_ranges(config)
+    return config
+
+
+def _read(path: Path) -> DictConfig:
+    content = OmegaConf.create(_decode(path.read_bytes()))
+    if not isinstance(content, DictConfig):
+        raise ValueError("the file must hold lines of the form `key: value`")
+    return content
+
+
+def _decode(raw: bytes) -> str:
+    """UTF-8, or whichever encoding a byte-order mark declares."""
+    encoding = "utf-8-sig"
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw:
+        raise ValueError("this looks like UTF-16 without a byte-order mark. Save it as UTF-8")
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise ValueError(f"line {line} is in an unknown encoding. Save the file as UTF-8") from None
+
+
+def _check_ranges(config: Config) -> None:
+    positive = (
+        "train_size",
+        "val_size",
+        "steps",
+        "batch_size",
+        "lr",
+        "checkpoint_every",
+        "timeout",
+    )
+    for name in (*positive, "image_size"):
+        if (value := getattr(config, name)) is not None and not value > 0:
+            raise ValueError(f"{name}={value} is out of range. Use a number above 0.")
+    if not 0 <= config.corruption_rate <= 1:
+        raise ValueError(f"corruption_rate={config.corruption_rate} is out of range. Use 0 to 1.")

@@ -1,0 +1,43 @@
+"""Runs a function in real processes, over gloo on loopback."""
+
+import multiprocessing
+import os
+import time
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+
+# Forking from a server that has imported torch saves seconds per process.
+CONTEXT = multiprocessing.get_context("forkserver")
+CONTEXT.set_forkserver_preload(["torch", "torch._dynamo", "torch_stackelberg", "scipy.optimize"])
+
+
+def _main(function, rank, size, folder, arguments, timeout):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    torch.set_num_threads(1)
+    store, limit = f"file://{folder}/store", timedelta(seconds=timeout)
+    dist.init_process_group("gloo", init_method=store, rank=rank, world_size=size, timeout=limit)
+    torch.save(function(rank, *arguments), folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
+def on_ranks(size, tmp_path, function, *arguments, timeout=60):
+    """What `function(rank, *arguments)` returned on each rank; None for one that died."""
+    folder = tmp_path / f"group-{len(list(tmp_path.iterdir()))}"
+    folder.mkdir()
+    jobs = [(function, rank, size, folder, arguments, timeout) for rank in range(size)]
+    processes = [CONTEXT.Process(target=_main, args=job) for job in jobs]
+    deadline = time.monotonic() + 240
+    try:
+        for process in processes:
+            process.start()
+        for process in processes:
+            process.join(max(deadline - time.monotonic(), 0))
+        assert not any(process.is_alive() for process in processes), "The ranks hang."
+    finally:
+        for process in processes:
+            if process.is_alive():
+                process.kill()
+    files = [folder / f"{rank}.pt" for rank in range(size)]
+    return [torch.load(file, weights_only=False) if file.exists() else None for file in files]
