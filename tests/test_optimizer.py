@@ -173,6 +173,17 @@ def test_bfloat16_autocast_around_the_whole_step():
     assert 0.5 < val_loss(model) <= 0.6 + 1e-6
 
 
+def test_autocast_inside_the_loss_sees_the_planned_weights():
+    def loss(model, batch):
+        with torch.autocast("cpu", torch.bfloat16):
+            return F.cross_entropy(model(batch[0]), batch[1])
+
+    plain, mixed = classifier(), classifier()
+    train(plain, stackelberg(plain), 40)
+    train(mixed, stackelberg(mixed, batch_loss=loss), 40)
+    assert val_loss(mixed) == pytest.approx(val_loss(plain), abs=0.02)
+
+
 def test_hooks_run():
     model, calls = classifier(), []
     optimizer = stackelberg(model)

@@ -19,7 +19,7 @@ class Stackelberg:
     leader: list[str] | None = None
     alpha: float = 0.01
     beta: float = 1.0
-    plan_every: int = 100
+    plan_every: int = 200
     budget: float = 0.12
 
 

@@ -21,9 +21,13 @@ def gradient_rule(agent: Agent, u: Tensor, g: Tensor, stiffness: float | Tensor)
 
 
 def augmented_rule(agent: Agent, u: Tensor, g: Tensor, stiffness: float | Tensor) -> Tensor:
-    """Algorithm 1: the argmin over v of p·v + effort/2 |v|² + γ/2 |v − u|², with γ = stiffness."""
-    p = g.sub(u, alpha=agent.effort)
-    return agent.clip((stiffness * u - p) / (agent.effort + stiffness))
+    """Algorithm 1: u ← clip((γ u − p)/(effort + γ)), with γ = stiffness.
+
+    That is the v which minimises the augmented Hamiltonian p·v + effort/2 |v|² + γ/2 |v − u|².
+    """
+    minus_p = (agent.effort * u).sub_(g)
+    pulled = minus_p.addcmul_(u, torch.as_tensor(stiffness, dtype=u.dtype, device=u.device))
+    return agent.clip(pulled.div_(agent.effort + stiffness))
 
 
 # Algorithm 2 takes Algorithm 1's step on each slice's own problem.

@@ -29,7 +29,8 @@ class Agent:
 
     def gradient(self, control: Tensor, costate: Tensor) -> Tensor:
         """g = P p + effort · u."""
-        return self.own(costate).add(control, alpha=self.effort)
+        own = self.own(costate)
+        return own.add(control, alpha=self.effort) if self.effort else own
 
     def clip(self, control: Tensor) -> Tensor:
         if self.bound is None:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 
 class Field(Protocol):
-    """The training loss J0, as far as the flow needs it."""
+    """The training loss J0, as far as the flow needs it. The caller may overwrite the results."""
 
     def gradient(self, theta: Tensor) -> Tensor: ...
 
@@ -100,29 +100,12 @@ class EulerFlow(Flow):
         return states
 
     def _next(self, theta: Tensor, v: Tensor, j: int) -> Tensor:
-        return theta.add(v - self._scaled(self.field_at(j).gradient(theta)), alpha=self.step)
+        gradient = self.field_at(j).gradient(theta)
+        gradient = gradient if self.metric is None else gradient.mul_(self.metric)
+        return gradient.sub_(v).mul_(-self.step).add_(theta)
 
     def _scaled(self, vector: Tensor) -> Tensor:
         return vector if self.metric is None else self.metric * vector
-
-
-class StillFlow(Flow):
-    """One stage of unit length in which only the controls move the weights, free of charge."""
-
-    def __init__(self) -> None:
-        super().__init__(_no_field, 1.0)
-
-    def advance(self, theta: Tensor, v: Tensor, stage: int) -> tuple[Tensor, Tensor]:
-        return theta + v, theta.new_zeros(())
-
-    def pull_back(
-        self, theta: Tensor, v: Tensor, p: Tensor, a: Tensor, stage: int
-    ) -> tuple[Tensor, Tensor]:
-        return p, p
-
-
-def _no_field(j: int) -> Field:
-    raise AssertionError("A still flow has no training loss.")
 
 
 def _square(state: Tensor) -> Tensor:

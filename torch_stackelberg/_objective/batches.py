@@ -48,7 +48,8 @@ class Batch:
         return self if self.size <= size else self.rows(shuffled(self.size, self.seed)[:size])
 
     def divided(self, parts: int) -> list["Batch"]:
-        return [self.rows(torch.arange(k, self.size, parts)) for k in range(min(parts, self.size))]
+        order = shuffled(self.size, self.seed)
+        return [self.rows(rows) for rows in order.tensor_split(min(parts, self.size))]
 
 
 def leaves(content: Any) -> list[Any]:

@@ -71,7 +71,10 @@ class Examples(Data):
         return len(self.indices)
 
     def shard(self, rank: int, ranks: int) -> Data:
-        return Examples(self.fetch, self.indices[rank::ranks], self.batch_size)
+        indices = self.indices
+        if self.count() <= _LARGEST_SHUFFLE:  # Labels that take turns would sort into the shards.
+            indices = [indices[place] for place in shuffled(self.count(), 0).tolist()]
+        return Examples(self.fetch, indices[rank::ranks], self.batch_size)
 
     def _batches(self, size: int) -> int:
         size = min(size, self.batch_size) if self.divisible else self.batch_size

@@ -41,6 +41,7 @@ class Sandbox:
             self.weights.parameters, self.weights.like_parameters(theta), strict=True
         ):
             p.data = piece
+        torch.clear_autocast_cache()  # It would keep serving casts of the previous weights.
         self.prepare(batch, training)
         loss = self.batch_loss(self.model, batch.on(self.weights.device))
         if not isinstance(loss, Tensor) or loss.numel() != 1:
@@ -56,13 +57,21 @@ class Sandbox:
         if training == self._training:
             return
         self._training = training
-        for module, mode in self._modes:
-            # Not train(), which some modules override to rewrite their weights. SyncBatchNorm
-            # communicates in training mode, and the ranks do not make the same passes.
-            module.training = training and mode and not isinstance(module, nn.SyncBatchNorm)
         scratch = self._copies(training)
         for owner, name, buffer in self._buffers:
             owner[name] = scratch[buffer]
+        for module, mode in self._modes:
+            # Not train(), which some modules override to rewrite their weights.
+            module.training = training and mode
+            if module.training and isinstance(module, nn.SyncBatchNorm):
+                # The ranks do not make the same passes. This way it uses the local batch's statistics.
+                module.training = False
+                module.running_mean = module.running_var = None
+
+    @property
+    def normalises_batches(self) -> bool:
+        """Whether some layer is using the batch's statistics in place of its running ones."""
+        return any(mode and getattr(m, "track_running_stats", False) for m, mode in self._modes)
 
     def adopt_buffers(self, ranks: Ranks) -> None:
         """Evaluate with rank 0's statistics, which are the ones that DDP keeps."""
@@ -78,6 +87,7 @@ class Sandbox:
         return self._scratch[training]
 
     def restore(self) -> None:
+        torch.clear_autocast_cache()
         for p, data in zip(self.weights.parameters, self._data, strict=True):
             p.data = data
         for module, mode in self._modes:

@@ -59,15 +59,16 @@ class SharedData:
     def whole(self, box: Sandbox) -> Pooled:
         return self.over(box, Passes(self.mine))
 
-    def draw(self, box: Sandbox, index: int, size: int) -> Pooled:
-        return self.over(box, [self.mine.draw(index, size)] if self.share else [])
+    def draw(self, index: int, size: int) -> list[Batch]:
+        """This rank's batch, unless its shard is empty."""
+        return [self.mine.draw(index, size)] if self.share else []
 
     def sample(self, seed: int, size: int, batches: int) -> list[Batch]:
         """This rank's part of a sample without repeats."""
         return list(itertools.islice(self.mine.sample(seed, size), batches))
 
-    def over(self, box: Sandbox, batches: Iterable[Batch]) -> Pooled:
-        return Pooled(Objective(box, batches), self.share, self.ranks)
+    def over(self, box: Sandbox, batches: Iterable[Batch], *, training: bool = False) -> Pooled:
+        return Pooled(Objective(box, batches, training=training), self.share, self.ranks)
 
 
 class Passes:

@@ -125,6 +125,8 @@ def _one_pass(sampler: Any, dataset: Any) -> list[Any]:
 
 
 def _collated(dataset: Any, collate: Callable[[Any], Any], indices: list[int]) -> Any:
+    if type(dataset) is torch_data.TensorDataset and collate is default_collate:
+        return list(rows_of(dataset.tensors, indices))
     if getattr(dataset, "__getitems__", None):
         return collate(dataset.__getitems__(indices))
     return collate([dataset[index] for index in indices])

@@ -50,11 +50,6 @@ class Weights:
             return pieces
         return [t.to(p.device, p.dtype) for t, p in zip(pieces, self.parameters, strict=True)]
 
-    def per_tensor_rms(self, theta: Tensor) -> Tensor:
-        """A vector like `theta` in which every entry is the root mean square of its tensor."""
-        pieces = theta.split(self.sizes)
-        return torch.cat([(t.norm() / max(len(t), 1) ** 0.5).expand(len(t)) for t in pieces])
-
     @torch.no_grad()
     def read(self) -> Tensor:
         return self.flatten(self.parameters)
@@ -62,3 +57,7 @@ class Weights:
     @torch.no_grad()
     def write(self, theta: Tensor) -> None:
         torch._foreach_copy_(self.parameters, self.like_parameters(theta))
+
+
+def rms(vector: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(vector) / max(vector.numel(), 1) ** 0.5

@@ -9,15 +9,17 @@ from torch import Tensor
 
 from .._algorithms.rules import RULES
 from .._game.agent import LEADER, Agent
+from .._game.still import StillGame
 from .._objective.sandbox import Sandbox
 from .._objective.shared import Pooled
-from .look_ahead import still_game
+from .._objective.weights import rms
 from .problem import Problem, Settings, checked_val_loss
 from .trust import Evidence, gradient_size, weigh
 
 _STEPS = (0.024, 0.2)  # The range of the largest step, as a share of the weights' size
 _TRAVEL = 3.0  # What the steps should add up to, so that a small budget takes longer ones
 _MOMENTUM, _MOMENT_MEMORY = 0.9, 0.95
+_FLOOR = 0.3  # Under a coordinate's gradient size, as a share of its tensor's
 _GAINS = (0.4, 3.0)
 _LEAST_TRUST = 0.03
 _ITERATIONS, _PASSES = (8, 400), 50
@@ -25,7 +27,7 @@ _ITERATIONS, _PASSES = (8, 400), 50
 
 def _sample_batches(problem: Problem, settings: Settings) -> int:
     """How many validation batches a decision may look at."""
-    return min(max(_allowance(problem, settings) // 10, 2), 16)
+    return min(max(_allowance(problem, settings) // 24, 2), 16)
 
 
 def _allowance(problem: Problem, settings: Settings) -> int:
@@ -59,7 +61,7 @@ class LastPush:
         evidence.trust = max(evidence.trust, earlier_trust)
         if evidence.trust < _LEAST_TRUST:
             return start, evidence.trust
-        spent = 4 * min(_sample_batches(self.problem, self.settings), self.draws_per_pass)
+        spent = 6 * min(_sample_batches(self.problem, self.settings), self.draws_per_pass)
         affordable = max(_allowance(self.problem, self.settings) - spent, _ITERATIONS[0])
         useful = max(min(_PASSES * self.draws_per_pass, _ITERATIONS[1]), _ITERATIONS[0])
         step = min(max(_TRAVEL / affordable, _STEPS[0]), _STEPS[1])
@@ -125,31 +127,37 @@ class LastPush:
 
         Momentum accelerates the update, and its stiffness follows each coordinate's gradient size.
         """
-        rule, problem = RULES[self.settings.algorithm], self.problem
+        rule, problem, sizes = RULES[self.settings.algorithm], self.problem, self.box.weights.sizes
         reach = self._reach(start, evidence, step)
-        direction, moment = evidence.gradient.zero_(), evidence.moment
         control = torch.zeros_like(start)
+        # Tensor by tensor, which keeps the temporaries small.
+        vectors = (control, evidence.gradient.zero_(), evidence.moment)
+        pieces = list(zip(reach, *(vector.split(sizes) for vector in vectors), strict=True))
         for k in range(iterations):
-            batch = problem.val.draw(self.box, self.first_draw + k, problem.batch_size)
-            game = still_game(start, self.leader, batch)
+            batch = problem.val.draw(self.first_draw + k, problem.batch_size)
+            game = StillGame(start, self.leader, problem.val.over(self.box, batch))
             (gradient,) = game.gradient(game.forward({LEADER: control[None]}), LEADER)
             if math.isfinite(problem.agreed(gradient.dot(gradient))):
-                direction.lerp_(gradient, max(1 - _MOMENTUM, 4 / iterations))
-                moment.lerp_(gradient.square_(), max(1 - _MOMENT_MEMORY, 1 / (k + 1)))
-                del gradient
                 easing = min(1.0, 2 * (1 - k / iterations))
-                stiffness = gradient_size(self.box, moment, 0.3).div_(reach).div_(easing)
-                control = rule(self.leader, control, direction, stiffness)
+                for g, (most, u, direction, moment) in zip(gradient.split(sizes), pieces, strict=True):
+                    direction.lerp_(g, max(1 - _MOMENTUM, 4 / iterations))
+                    moment.lerp_(g.square_(), max(1 - _MOMENT_MEMORY, 1 / (k + 1)))
+                    stiffness = gradient_size(moment, _FLOOR).div_(most * easing)
+                    u.copy_(rule(self.leader, u, direction, stiffness))
+            del game, gradient
             yield control
 
-    def _reach(self, start: Tensor, evidence: Evidence, step: float) -> Tensor:
-        """How far one iteration may move each weight, by backtracking on Φ."""
-        typical = self.problem.agreed(start.norm()) / math.sqrt(len(start)) or 1.0
-        reach = self.box.weights.per_tensor_rms(start).clamp_(min=typical / 10)
-        reach.mul_(typical).sqrt_().mul_(step)
-        move = (evidence.gradient * reach).div_(gradient_size(self.box, evidence.moment, 0.3))
+    def _reach(self, start: Tensor, evidence: Evidence, step: float) -> list[float]:
+        """How far one iteration may move the weights of each tensor, by backtracking on Φ."""
+        sizes = self.box.weights.sizes
+        typical = float(rms(start)) or 1.0
+        scales = torch.stack([rms(piece) for piece in start.split(sizes)]).clamp(min=typical / 10)
+        reach = (step * (typical * scales).sqrt()).tolist()
+        move = evidence.gradient.clone()
+        for piece, moment, most in zip(move.split(sizes), evidence.moment.split(sizes), reach, strict=True):
+            piece.div_(gradient_size(moment, _FLOOR)).mul_(most)
         probe = self.problem.val.over(self.box, self.batches[:2])
         loss, share = probe.value(start), 1.0
         while share > 1e-3 and not probe.value(start.sub(move, alpha=share / 4)) < loss:
             share /= 3
-        return reach.mul_(share)
+        return [share * most for most in reach]

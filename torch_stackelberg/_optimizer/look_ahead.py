@@ -8,15 +8,17 @@ from torch import Tensor
 from .._algorithms.rules import RULES, running_stiffness
 from .._game.agent import FOLLOWER, LEADER, Agent, Controls
 from .._game.constraint import Constraint
-from .._game.flow import EulerFlow, Field, StillFlow
+from .._game.flow import EulerFlow, Field
 from .._game.game import Game, Validation
 from .._game.modes import Modes
 from .._game.shooting import Shooting
 from .._game.slices import Slices
+from .._game.still import StillGame
 from .._objective.graph import plain_attention
 from .._objective.objective import Objective
 from .._objective.sandbox import Sandbox
 from .._objective.shared import Pooled
+from .._objective.weights import rms
 from .._ranks import Ranks
 from .problem import Problem, Settings
 
@@ -61,19 +63,20 @@ def window_game(
     agents = {}
     if FOLLOWER in stored:
         time_to_go = step * (steps - (substeps + 1) / 2)
+        bound = box.theta.abs().mul_(settings.alpha / settings.beta)
+        for piece in bound.split(weights.sizes):
+            piece += rms(piece)
         agents[FOLLOWER] = Agent(
             weight=_RENEWAL * settings.alpha / time_to_go,
             effort=settings.beta,
             mask=problem.coordinates.mask(FOLLOWER, weights),
-            bound=weights.per_tensor_rms(box.theta)
-            .add_(box.theta.abs())
-            .mul_(settings.alpha / settings.beta),
+            bound=bound,
             tail=-(1 - _RENEWAL) * settings.beta * stored[FOLLOWER][0],
         )
     if LEADER in stored:
         agents[LEADER] = Agent(0.0, 1.0, problem.coordinates.mask(LEADER, weights), gain=metric)
     slices = Slices(
-        settings.slices, settings.slices, ranks if by_slices else _alone(box.theta), shared=True
+        settings.slices, settings.slices, ranks if by_slices else Ranks(None, weights.device), shared=True
     )
     flow = EulerFlow(field_at, step, substeps, metric)
     return Game(flow, box.theta, agents, validation, Constraint(1.0), slices)
@@ -99,31 +102,13 @@ def iterate_once(game: Game, algorithm: str, stored: Controls) -> Controls:
     return {role: slices.by_stage(control) for role, control in controls.items()}
 
 
-def still_game(start: Tensor, leader: Agent, validation: Validation) -> Game:
-    """The leader's game where the flow is left out: between look-aheads, and at the terminal time."""
-    return Game(
-        StillFlow(),
-        start,
-        {LEADER: leader},
-        validation,
-        Constraint(1.0),
-        Slices(1, 1, _alone(start)),
-    )
-
-
-def answer_at_once(game: Game, algorithm: str) -> tuple[Tensor, float]:
-    """The leader's control in a still game, and Φ at its start."""
+def answer_at_once(game: StillGame, algorithm: str) -> tuple[Tensor, float]:
+    """The leader's control where the flow is left out, and Φ at the present weights."""
     path = game.forward(game.idle())
     gradient = game.gradient(path, LEADER)
-    return RULES[algorithm](
-        game.agents[LEADER], path.controls[LEADER], gradient, 0.0
-    ), path.val_loss
+    return RULES[algorithm](game.agents[LEADER], path.controls[LEADER], gradient, 0.0), path.val_loss
 
 
 def length(control: Tensor) -> float:
     """The norm of a typical row."""
     return float(torch.linalg.vector_norm(control)) / math.sqrt(len(control))
-
-
-def _alone(theta: Tensor) -> Ranks:
-    return Ranks(None, theta.device)

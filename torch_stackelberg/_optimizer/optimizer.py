@@ -95,7 +95,7 @@ class StackelbergOptimizer(Optimizer):
         leader: Leader = None,
         alpha: float = 0.01,
         beta: float = 1.0,
-        plan_every: int = 100,
+        plan_every: int = 200,
         budget: float = 0.12,
         plan: ExactPlan | None = None,
         process_group: Any = None,

@@ -8,13 +8,14 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._game.agent import FOLLOWER, LEADER, Agent, Controls
+from .._game.still import StillGame
 from .._objective.sandbox import Sandbox
 from .._objective.shared import Pooled
 from . import feedback
 from .base import frozen_metric, gradient_norm, largest_rate
 from .controls import ControlState
 from .last_push import LastPush
-from .look_ahead import answer_at_once, iterate_once, length, still_game, window_game, window_steps
+from .look_ahead import answer_at_once, iterate_once, length, window_game, window_steps
 from .problem import Problem, Settings, checked_val_loss
 from .progress import Progress
 
@@ -22,6 +23,7 @@ _SLOWING = 0.2  # The last share of the run, over which the flow slows to a stop
 _LAST_PHASE = 0.1  # The last share of the run, in which a leader without a target acts
 _LAST_PHASE_WEIGHT = 0.5  # Its λ at full trust
 _LAST_PHASE_INTERVAL, _BINDING_INTERVAL, _SLACK_INTERVAL = 20, 2, 10  # Steps between its plans
+_MOST_GROWTH = 1.25  # A stable flow shrinks a costate; more growth than this means too long a step.
 _FORCE_LIMIT = 2.0  # The bound on |u1|, as a multiple of the recent |∇J0|
 
 
@@ -63,37 +65,36 @@ class Planner:
     ) -> Controls:
         """New controls for the agents that have any."""
         problem, weights = self.problem, box.weights
-        batch = problem.val.draw(box, progress.val_draws, problem.batch_size)
+        drawn = problem.val.draw(progress.val_draws, problem.batch_size)
         elapsed, progress.checked_at = progress.step - progress.checked_at, progress.step
         progress.val_draws += 1
-        looks_ahead, leads = (
-            self._looks_ahead(progress, base),
-            self._interval(progress, roles) is not None,
-        )
+        leads = self._interval(progress, roles) is not None
 
-        # A leader that was pushing will need the gradient, which brings the loss with it.
-        answer = (
-            self._answer(box, batch) if leads and progress.multiplier and not looks_ahead else None
-        )
-        loss = checked_val_loss(answer[1] if answer else batch.value(box.theta))
-        fresh = problem.val_draw_size / min(problem.val.count, 512) + elapsed / 100
-        progress.val_loss += min(max(fresh, 0.1), 1.0) * (loss - progress.val_loss)
-        pushes = leads and self._wants_to_push(box, progress, elapsed)
-
-        controls: Controls = {}
-        if looks_ahead:
-            stored = {FOLLOWER: self._follower(box, progress, state)} if FOLLOWER in roles else {}
-            stored |= {LEADER: state.read(LEADER, weights)} if pushes else {}
-            controls = self._look_ahead(box, progress, base, batch, stored)
-        if pushes:
-            unit = (
-                controls[LEADER] if LEADER in controls else (answer or self._answer(box, batch))[0]
-            )
-            controls[LEADER] = self._force(progress, base, unit)
+        # Running statistics follow the weights, so a push that counts on fixed ones runs away.
+        is_normalised = box.normalises_batches
+        training = is_normalised and all(batch.size > 1 for batch in drawn)
+        batch = problem.val.over(box, drawn, training=training)
+        answer = None
+        if leads and progress.multiplier and not is_normalised:  # One pass serves for both.
+            answer, loss = self._answer(box, batch)
         else:
-            progress.multiplier = 0.0
-            controls |= {LEADER: weights.zeros(1)} if progress.steered else {}
-        return controls
+            loss = float(problem.val.over(box, drawn).value(box.theta))
+        fresh = problem.val_draw_size / min(problem.val.count, 512) + elapsed / 100
+        progress.val_loss += min(max(fresh, 0.1), 1.0) * (checked_val_loss(loss) - progress.val_loss)
+
+        # The controls for a flat training loss. The leader's is for λ = 1.
+        plain: Controls = {}
+        if leads and self._wants_to_push(box, progress, elapsed):
+            plain[LEADER] = self._answer(box, batch)[0] if answer is None else answer
+        controls = plain
+        if self._looks_ahead(progress, base):
+            if FOLLOWER in roles:
+                plain = {FOLLOWER: self._plain_decay(box), **plain}
+            controls = self._look_ahead(box, progress, base, batch, state, plain)
+        if LEADER in controls:
+            return {**controls, LEADER: self._force(progress, base, controls[LEADER])}
+        progress.multiplier = 0.0
+        return {**controls, LEADER: weights.zeros(1)} if progress.steered else controls
 
     def finish(self, box: Sandbox, progress: Progress, roles: set[str]) -> Tensor:
         """θ(T)."""
@@ -119,7 +120,9 @@ class Planner:
             early = progress.step < 2 * _SLACK_INTERVAL  # Forgetting is fastest at the start.
             return _BINDING_INTERVAL if progress.multiplier or early else _SLACK_INTERVAL
         left = self.settings.total_steps - progress.step
-        return _LAST_PHASE_INTERVAL if 0 < left <= _LAST_PHASE * self.settings.total_steps else None
+        if not 0 < left <= _LAST_PHASE * self.settings.total_steps:
+            return None
+        return 1 if progress.trust < 0 else _LAST_PHASE_INTERVAL
 
     def _looks_ahead(self, progress: Progress, base: Optimizer) -> bool:
         """The first look-ahead waits for one step, which sets up the base's preconditioner."""
@@ -130,8 +133,7 @@ class Planner:
     def _wants_to_push(self, box: Sandbox, progress: Progress, elapsed: int) -> bool:
         problem, settings = self.problem, self.settings
         if settings.target is not None:
-            share = elapsed / settings.total_steps
-            progress.multiplier_level = feedback.next_level(progress, settings.target, share)
+            progress.multiplier_level = feedback.next_level(progress, settings, elapsed)
             return progress.multiplier_level > 0
         if progress.trust < 0:
             progress.trust = LastPush(problem, settings, box, progress.val_draws).trust()
@@ -139,39 +141,44 @@ class Planner:
 
     def _answer(self, box: Sandbox, batch: Pooled) -> tuple[Tensor, float]:
         leader = Agent(0.0, 1.0, self.problem.coordinates.mask(LEADER, box.weights))
-        return answer_at_once(still_game(box.theta, leader, batch), self.settings.algorithm)
+        return answer_at_once(StillGame(box.theta, leader, batch), self.settings.algorithm)
 
-    def _follower(self, box: Sandbox, progress: Progress, state: ControlState) -> Tensor:
-        """Its stored control; at first, the optimal one for a flat training loss."""
-        if progress.looked_ahead_at >= 0:
-            return state.read(FOLLOWER, box.weights)
-        decay = box.theta * (-self.settings.alpha / self.settings.beta)
+    def _plain_decay(self, box: Sandbox) -> Tensor:
+        decay = box.theta[None] * (-self.settings.alpha / self.settings.beta)
         mask = self.problem.coordinates.mask(FOLLOWER, box.weights)
-        return (decay if mask is None else decay * mask).expand(self.settings.slices, -1)
+        return decay if mask is None else decay.mul_(mask)
 
     def _look_ahead(
-        self, box: Sandbox, progress: Progress, base: Optimizer, batch: Pooled, stored: Controls
+        self,
+        box: Sandbox,
+        progress: Progress,
+        base: Optimizer,
+        batch: Pooled,
+        state: ControlState,
+        plain: Controls,
     ) -> Controls:
+        """The controls from one iteration along the flow; `plain` if that goes wrong."""
         problem, settings = self.problem, self.settings
-        progress.looked_ahead_at = progress.step
-        if not stored:
-            return {}
+        is_first, progress.looked_ahead_at = progress.looked_ahead_at < 0, progress.step
+        if not plain:
+            return plain
+        stored = {
+            role: u.expand(settings.slices, -1) if is_first and role == FOLLOWER else state.read(role, box.weights)
+            for role, u in plain.items()
+        }
         step, metric = progress.pace * largest_rate(base), frozen_metric(base, box.weights)
-        game = window_game(
-            problem, settings, box, batch, stored, step, metric, progress.train_draws
-        )
+        game = window_game(problem, settings, box, batch, stored, step, metric, progress.train_draws)
         progress.train_draws += window_steps(settings)
         controls = iterate_once(game, settings.algorithm, stored)
 
-        sizes = {role: problem.agreed(length(u)) for role, u in controls.items()}
-        flat = settings.alpha / settings.beta * problem.agreed(box.theta.norm())
-        if not math.isfinite(sum(sizes.values())):
-            warn_of_skip(progress, "the training loss or its curvature")
-        elif sizes.get(FOLLOWER, 0.0) <= 1.05 * flat:  # A stable flow only shrinks a costate.
+        sizes = [[problem.agreed(length(c[role])) for c in (controls, plain)] for role in plain]
+        if all(size <= _MOST_GROWTH * reference < math.inf for size, reference in sizes):
             progress.pace = min(1.25 * progress.pace, 1.0)
             return controls
+        if not all(math.isfinite(size) for size, _ in sizes):
+            warn_of_skip(progress, "a loss or its curvature on the way ahead")
         progress.pace = max(progress.pace / 4, 1e-6)
-        return {FOLLOWER: stored[FOLLOWER]} if FOLLOWER in stored else {}
+        return plain
 
     def _force(self, progress: Progress, base: Optimizer, unit: Tensor) -> Tensor:
         """The leader's control, from its control at λ = 1."""
@@ -186,7 +193,7 @@ class Planner:
             progress.multiplier = _LAST_PHASE_WEIGHT * progress.trust
         else:
             progress.multiplier_unit = progress.multiplier_unit or progress.gradient_norm / size
-            progress.multiplier = feedback.multiplier(progress, self.settings.target)
+            progress.multiplier = feedback.multiplier(progress, self.settings)
         return unit * min(progress.multiplier, _FORCE_LIMIT * progress.gradient_norm / size)
 
 

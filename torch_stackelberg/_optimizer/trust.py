@@ -9,6 +9,7 @@ from torch import Tensor
 from .._objective.batches import Batch
 from .._objective.objective import Objective
 from .._objective.sandbox import Sandbox
+from .._objective.weights import rms
 from .problem import Problem
 
 _CHUNKS = 8
@@ -44,8 +45,11 @@ def weigh(
     if count < 2:
         return Evidence(_UNTESTED, mean, moment)
 
-    metric = gradient_size(box, moment, 0.1).reciprocal_()
-    signal, total = (problem.agreed(x.dot(metric)) for x in (mean.square(), moment))
+    lengths = mean.new_zeros(2)
+    for m, squares in zip(mean.split(box.weights.sizes), moment.split(box.weights.sizes), strict=True):
+        size = gradient_size(squares, 0.1)
+        lengths += torch.stack([m.dot(m / size), (squares / size).sum()])
+    signal, total = map(problem.agreed, lengths)
     if not 0 < signal < math.inf:
         return Evidence(0.0, mean, moment)
     noise = max(total - signal, 0.0) / (count - 1)
@@ -59,9 +63,7 @@ def _trust(share: float, examples: int) -> float:
     return slope * x + (1 - slope) * x**3
 
 
-def gradient_size(box: Sandbox, moment: Tensor, floor: float) -> Tensor:
-    """√moment, plus `floor` times its tensor's typical entry, and never zero."""
-    size, tiny = moment.sqrt(), torch.finfo(moment.dtype).tiny ** 0.5
-    for piece in size.split(box.weights.sizes):
-        piece += floor * piece.norm() / math.sqrt(max(len(piece), 1)) + tiny
-    return size
+def gradient_size(moment: Tensor, floor: float) -> Tensor:
+    """√moment for one tensor, plus `floor` times its typical entry, and never zero."""
+    size = moment.sqrt()
+    return size.add_(floor * rms(size) + torch.finfo(moment.dtype).tiny ** 0.5)
