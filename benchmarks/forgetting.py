@@ -23,7 +23,7 @@ from .rivals import train
 from .tasks import BATCH, Setup, Task, batches, fashion
 
 TARGETS = (0.4, 0.8)
-WEIGHTS = (0.003, 0.01, 0.02, 0.04, 0.08, 0.16, 0.5)
+WEIGHTS = (0.06, 0.12, 0.25, 0.5, 0.7, 1.0)
 DUAL_RATES = (0.001, 0.01)
 
 

@@ -5,11 +5,11 @@ import math
 from .problem import Settings
 from .progress import Progress
 
-_MARGIN = 0.03  # How far under z to aim, as a share of the room between z and the first loss
+_MARGIN = 0.02  # How far under z to aim, as a share of it
 _APPROACH = 0.4  # The share of the run in which a loss that starts above z should come down to it
 _FIRST, _LOWEST, _HIGHEST = 0.05, 1e-3, 10.0  # Levels, in units of the gradients' ratio
-_PROPORTIONAL = 2.0
-_INTEGRAL = 100.0  # Per whole run
+_PROPORTIONAL = 1.0
+_INTEGRAL = 25.0  # Per whole run
 
 
 def next_level(progress: Progress, settings: Settings, elapsed: int) -> float:
@@ -42,9 +42,10 @@ def _excess(progress: Progress, settings: Settings) -> float:
     aim, room = settings.target, settings.target - progress.first_val_loss
     size = abs(aim) or abs(room) or 1.0
     if room > 0:
-        scale = min(max(room, size / 10), size)
+        aim -= min(_MARGIN * size, room / 4)
     else:
-        scale, time_left = size / 2, 1 - progress.step / (_APPROACH * settings.total_steps)
-        aim -= 1.2 * room * max(time_left, 0.0)
-    gap = (progress.val_loss - aim) / scale + _MARGIN
+        time_left = max(1 - progress.step / (_APPROACH * settings.total_steps), 0.0)
+        aim -= _MARGIN * size + 1.2 * room * time_left
+    scale = min(max(4 * room, size / 20), size / 2) if room > 0 else size / 2
+    gap = (progress.val_loss - aim) / scale
     return math.copysign(min(math.log1p(abs(gap)), 1.0), gap)

@@ -22,7 +22,7 @@ from .progress import Progress
 _SLOWING = 0.2  # The last share of the run, over which the flow slows to a stop
 _LAST_PHASE = 0.1  # The last share of the run, in which a leader without a target acts
 _LAST_PHASE_WEIGHT = 0.5  # Its λ at full trust
-_LAST_PHASE_INTERVAL, _BINDING_INTERVAL, _SLACK_INTERVAL = 20, 2, 10  # Steps between its plans
+_LAST_PHASE_INTERVAL, _BINDING_INTERVAL, _SLACK_INTERVAL = 20, 1, 10  # Steps between its plans
 _MOST_GROWTH = 1.25  # A stable flow shrinks a costate; more growth than this means too long a step.
 _FORCE_LIMIT = 2.0  # The bound on |u1|, as a multiple of the recent |∇J0|
 
@@ -79,8 +79,8 @@ class Planner:
             answer, loss = self._answer(box, batch)
         else:
             loss = float(problem.val.over(box, drawn).value(box.theta))
-        fresh = problem.val_draw_size / min(problem.val.count, 512) + elapsed / 100
-        progress.val_loss += min(max(fresh, 0.1), 1.0) * (checked_val_loss(loss) - progress.val_loss)
+        fresh = problem.val_draw_size / min(problem.val.count, 2048) + elapsed / 100
+        progress.val_loss += min(max(fresh, 0.05), 1.0) * (checked_val_loss(loss) - progress.val_loss)
 
         # The controls for a flat training loss. The leader's is for λ = 1.
         plain: Controls = {}

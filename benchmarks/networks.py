@@ -1,0 +1,44 @@
+"""The problems on which `solve` is timed: tanh networks with biased training targets."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from torch_stackelberg import Solution, solve
+
+
+@dataclass(frozen=True)
+class Network:
+    horizon: float
+    beta: float
+    leader_cost: float
+    multiplier: float
+    hidden: int = 48  # 2,833 parameters
+    examples: int = 128
+    steps: int = 64
+    leader: tuple[str, ...] | None = None
+    dtype: torch.dtype = torch.float32
+
+    def build(self) -> tuple[nn.Module, tuple, tuple]:
+        torch.manual_seed(0)
+        width, count = self.hidden, self.examples
+        layers = nn.Linear(8, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 1)
+        x = torch.randn(count + 64, 8, dtype=self.dtype)
+        y = x[:, :1].sin() + 0.5 * x[:, 1:2]
+        return nn.Sequential(*layers).to(self.dtype), (x[:count], y[:count] + 0.5), (x[count:], y[count:])
+
+    def solve(self, **options: Any) -> Solution:
+        names = ("horizon", "steps", "beta", "leader_cost", "multiplier", "leader")
+        given = {name: getattr(self, name) for name in names}
+        return solve(*self.build(), loss_fn=F.mse_loss, progress=False, **given | options)
+
+
+PROBLEMS = {
+    "easy": Network(horizon=1.0, beta=2.0, leader_cost=1.0, multiplier=5.0),
+    "divided": Network(horizon=2.0, beta=1.0, leader_cost=0.5, multiplier=10.0, leader=("4",)),
+    "stiff": Network(horizon=2.0, beta=4.0, leader_cost=1.0, multiplier=50.0),
+    "wide": Network(horizon=1.0, beta=2.0, leader_cost=1.0, multiplier=20.0, hidden=96, examples=256),
+}

@@ -1,0 +1,135 @@
+"""`solve` against autograd through torchdiffeq's `odeint` with L-BFGS on the controls.
+
+Usage: python -m benchmarks.solver
+
+The leader acts alone with a fixed multiplier, under Euler steps in float64. Both methods stop when
+the gradient has fallen to TOL of its first size. Memory is measured in a process of its own.
+"""
+
+import dataclasses
+import subprocess
+import sys
+import time
+from unittest import mock
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torchdiffeq import odeint
+
+from torch_stackelberg._objective.objective import Objective
+
+from .memory import EAGER_FREE, Peak
+from .networks import PROBLEMS, Network
+
+TOL = 1e-4
+SIZE = {"hidden": 32, "examples": 256, "steps": 256, "dtype": torch.float64}  # 1,377 parameters
+CASES = {
+    "costly leader": Network(horizon=1.0, beta=1.0, leader_cost=1.0, multiplier=5.0, **SIZE),
+    "cheap leader": Network(horizon=2.0, beta=1.0, leader_cost=0.1, multiplier=20.0, **SIZE),
+}
+
+
+def with_solve(problem: Network) -> tuple[float, int]:
+    """The leader's final cost, and the number of gradients."""
+    solution = problem.solve(alpha=0, tol=TOL)
+    assert solution.converged, solution.message
+    cost = solution.history[-1]["leader_cost"] + problem.multiplier * solution.val_loss
+    return cost, solution.iterations
+
+
+class Converged(Exception):
+    pass
+
+
+def with_autograd(problem: Network) -> tuple[float, int]:
+    model, train, val = problem.build()
+    shapes = {name: p.shape for name, p in model.named_parameters()}
+    start = torch.nn.utils.parameters_to_vector(model.parameters()).detach().requires_grad_()
+    h, times = problem.horizon / problem.steps, torch.linspace(0, problem.horizon, problem.steps + 1, dtype=start.dtype)
+    scaled = start.new_zeros(problem.steps, len(start), requires_grad=True)  # √h u, which is well scaled
+    seen = []
+
+    def loss(theta: Tensor, data: tuple) -> Tensor:
+        pieces = theta.split([shape.numel() for shape in shapes.values()])
+        parameters = {name: piece.view(shape) for (name, shape), piece in zip(shapes.items(), pieces, strict=True)}
+        return F.mse_loss(torch.func.functional_call(model, parameters, data[0]), data[1])
+
+    def closure() -> Tensor:
+        optimizer.zero_grad()
+        rows = (scaled / h**0.5).unbind()
+
+        def rate(t: Tensor, theta: Tensor) -> Tensor:
+            return rows[round(float(t) / h)] - torch.autograd.grad(loss(theta, train), theta, create_graph=True)[0]
+
+        states = odeint(rate, start, times, method="euler")
+        cost = h / 2 * states[:-1].square().sum() + problem.leader_cost / 2 * scaled.square().sum()
+        cost = cost + problem.multiplier * loss(states[-1], val)
+        cost.backward()
+        seen.append((cost.item(), float(scaled.grad.norm())))
+        if seen[-1][1] <= TOL * seen[0][1]:
+            raise Converged
+        return cost
+
+    limits = {"max_iter": 1000, "tolerance_grad": 0, "tolerance_change": 0}
+    optimizer = torch.optim.LBFGS([scaled], history_size=10, line_search_fn="strong_wolfe", **limits)
+    try:
+        optimizer.step(closure)
+    except Converged:
+        return seen[-1][0], len(seen)
+    raise RuntimeError("L-BFGS did not reach the tolerance.")
+
+
+METHODS = {"solve": with_solve, "odeint and L-BFGS": with_autograd}
+
+
+def iteration_times(problem: Network) -> tuple[float, float]:
+    """Seconds for an iteration of Algorithm 1, and for as many bare gradients and products."""
+    stamps, calls = [], {"gradient": 0, "curvature": 0}
+
+    def counted(name: str, original: object) -> object:
+        def call(*arguments: object) -> Tensor:
+            calls[name] += len(stamps) == 2
+            return original(*arguments)
+
+        return mock.patch.object(Objective, name, call)
+
+    with counted("gradient", Objective.gradient), counted("curvature", Objective.curvature):
+        problem.solve(max_iterations=5, tol=1e-12, callback=lambda record: stamps.append(time.perf_counter()))
+
+    model, (x, y), _ = problem.build()
+    parameters, bare = list(model.parameters()), []
+    vectors = [torch.randn_like(p) for p in parameters]
+    for _ in range(3):
+        began = time.perf_counter()
+        for _ in range(calls["gradient"]):
+            torch.autograd.grad(F.mse_loss(model(x), y), parameters)
+        for _ in range(calls["curvature"]):
+            gradients = torch.autograd.grad(F.mse_loss(model(x), y), parameters, create_graph=True)
+            torch.autograd.grad(gradients, parameters, vectors)
+        bare.append(time.perf_counter() - began)
+    return min(b - a for a, b in zip(stamps[1:-1], stamps[2:], strict=True)), min(bare)
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    for method in METHODS.values():  # Imports and first calls belong to the baseline.
+        method(dataclasses.replace(CASES["costly leader"], steps=16))
+    if sys.argv[1:]:
+        meter = Peak()
+        METHODS[sys.argv[1]](CASES["costly leader"])
+        sys.exit(print(meter.mebibytes()))
+
+    print("| Problem | Method | Final cost | Iterations | Seconds |\n|---|---|---|---|---|")
+    for case, problem in CASES.items():
+        for name, method in METHODS.items():
+            began = time.perf_counter()
+            cost, gradients = method(problem)
+            print(f"| {case} | {name} | {cost:.5f} | {gradients} | {time.perf_counter() - began:.1f} |", flush=True)
+    print("\n| Problem | Steps | Seconds per iteration | Ratio to bare products |\n|---|---|---|---|")
+    for name, steps in (("easy", 64), ("easy", 640), ("wide", 64)):
+        whole, bare = iteration_times(dataclasses.replace(PROBLEMS[name], steps=steps))
+        print(f"| {name} | {steps} | {whole:.3f} | {whole / bare:.2f} |", flush=True)
+    for name in METHODS:
+        peak = float(subprocess.check_output([sys.executable, "-m", __spec__.name, name], env=EAGER_FREE))
+        print(f"Peak memory of {name}: {peak:.0f} MiB above the baseline")
