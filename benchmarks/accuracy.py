@@ -2,8 +2,8 @@
 
 Usage: python -m benchmarks.accuracy [rivals] [ours] [sizes] [ablation]
 
-Runs the parts that are named, on one thread, and then prints the tables of all finished runs. Results
-are kept in runs/accuracy.jsonl, so a run can be interrupted; delete that file to start afresh.
+Runs the parts that are named, on one thread, and then prints the tables of all finished runs.
+Results are kept in runs/accuracy.jsonl, so a run can be interrupted; delete it to start afresh.
 """
 
 import functools

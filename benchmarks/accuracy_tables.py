@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 
 from examples.vision.corruptions import TASKS
 
+from .markdown import spread, table
+
 RECIPES = (
     "plain", "early stopping", "both sets", "replay", "fine-tune 20", "fine-tune 50",
     "fine-tune 200", "reweight",
@@ -30,20 +32,8 @@ class Results:
             grids = np.stack([self.grid(recipe, setups, tasks) for recipe in RECIPES])
             best = np.nan_to_num(grids.mean(-1), nan=-np.inf).argmax(0)
             return np.take_along_axis(grids, best[None, ..., None], 0)[0]
-        return np.array([
-            [[self.scores[(name, task, *setup)].get(seed, np.nan) for seed in range(3)] for task in tasks]
-            for setup in setups
-        ])  # fmt: skip
-
-
-def spread(by_seed: np.ndarray, digits: int = 1, sign: str = "") -> str:
-    return f"{by_seed.mean():{sign}.{digits}f} ± {by_seed.std(ddof=1):.{digits}f}"
-
-
-def table(title: str, header: Sequence[str], rows: dict[str, Sequence[str]]) -> None:
-    print(f"\n{title}\n\n| | {' | '.join(header)} |\n|{'---|' * (len(header) + 1)}")
-    for name, cells in rows.items():
-        print(f"| {name} | {' | '.join(cells)} |")
+        runs = [[self.scores[(name, task, *setup)] for task in tasks] for setup in setups]
+        return np.array([[[s.get(seed, np.nan) for seed in range(3)] for s in row] for row in runs])
 
 
 def by_task(grid: np.ndarray, sign: str = "") -> list[str]:

@@ -21,6 +21,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from examples.vision.models import build_model
 from torch_stackelberg import StackelbergOptimizer
 
+from .markdown import head, row
 from .memory import EAGER_FREE, Peak
 from .tasks import Setup, batches, load_task
 
@@ -63,7 +64,9 @@ def training(case: Case, is_ours: bool) -> Iterator[torch.optim.Optimizer]:
     if is_ours:
         data = (DataLoader(TensorDataset(*pair), case.batch) for pair in (task.train, task.val))
         options = {"total_steps": case.steps, "target": case.target, "slices": case.slices}
-        optimizer = StackelbergOptimizer(model, *data, loss_fn=F.cross_entropy, base=optimizer, **options)
+        optimizer = StackelbergOptimizer(
+            model, *data, loss_fn=F.cross_entropy, base=optimizer, **options
+        )
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, case.steps)
     for _, (x, y) in zip(range(case.steps), batches(task.train, 0, case.batch), strict=False):
         optimizer.zero_grad()
@@ -105,7 +108,7 @@ if __name__ == "__main__":
         for _ in run:
             pass
         sys.exit(print(meter.mebibytes()))
-    print("| Case | Time | Controls, in copies of the weights | Peak MiB, base | Peak MiB, ours |\n|---|---|---|---|---|")
+    head("Cost", ["Time", "Controls, in copies of the weights", "Peak MiB, base", "Peak MiB, ours"])
     for name in sys.argv[1:] or CASES:
         ratio, copies = time_and_copies(CASES[name])
-        print(f"| {name} | {ratio:.2f} | {copies:.0f} | {peak(name, False):.0f} | {peak(name, True):.0f} |", flush=True)
+        row(name, ratio, round(copies), round(peak(name, False)), round(peak(name, True)))

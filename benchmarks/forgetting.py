@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_stackelberg import StackelbergOptimizer
 
-from .accuracy_tables import spread
+from .markdown import head, row, spread
 from .rivals import train
 from .tasks import BATCH, Setup, Task, batches, fashion
 
@@ -42,7 +42,14 @@ def prepare(seed: int) -> tuple[nn.Module, Task]:
     kept, old = old[:2000], old[2000:]
     task = Task((x[new], y[new]), (x[kept], y[kept]), (test_x[test_y >= 5], test_y[test_y >= 5]))
     model = SETUP.build(task, seed)
-    train(model, SETUP.optimizer(model), SETUP, (x[old], y[old]), lambda x, y: F.cross_entropy(model(x), y), seed)
+    train(
+        model,
+        SETUP.optimizer(model),
+        SETUP,
+        (x[old], y[old]),
+        lambda x, y: F.cross_entropy(model(x), y),
+        seed,
+    )
     return model, task
 
 
@@ -86,7 +93,9 @@ def with_cooper(model: nn.Module, task: Task, seed: int, target: float, rate: fl
     dual = torch.optim.SGD(problem.dual_parameters(), rate, maximize=True)
     optimizer = cooper.optim.SimultaneousOptimizer(problem, primal, dual)
     scheduler = SETUP.scheduler(primal)
-    for _, new, kept in zip(range(SETUP.steps), batches(task.train, seed), batches(task.val, seed), strict=False):
+    for _, new, kept in zip(
+        range(SETUP.steps), batches(task.train, seed), batches(task.val, seed), strict=False
+    ):
         optimizer.roll(compute_cmp_state_kwargs={"new": new, "kept": kept})
         scheduler.step()
 
@@ -114,8 +123,8 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     seeds = [compare(seed) for seed in range(3)]
-    print("| Run | Kept loss | Highest | New task, % | Against the sweep |\n|---|---|---|---|---|")
+    head("Forgetting", ["Kept loss", "Highest", "New task, %", "Against the sweep"])
     for name in seeds[0]:
         loss, score, sweep = np.array([results[name] for results in seeds]).T
         gap = "" if "replay" in name or np.isnan(sweep).any() else spread(score - sweep, 2, "+")
-        print(f"| {name} | {spread(loss, 3)} | {loss.max():.3f} | {spread(score, 2)} | {gap} |")
+        row(name, spread(loss, 3), f"{loss.max():.3f}", spread(score, 2), gap)

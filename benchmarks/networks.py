@@ -25,10 +25,20 @@ class Network:
     def build(self) -> tuple[nn.Module, tuple, tuple]:
         torch.manual_seed(0)
         width, count = self.hidden, self.examples
-        layers = nn.Linear(8, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 1)
+        layers = (
+            nn.Linear(8, width),
+            nn.Tanh(),
+            nn.Linear(width, width),
+            nn.Tanh(),
+            nn.Linear(width, 1),
+        )
         x = torch.randn(count + 64, 8, dtype=self.dtype)
         y = x[:, :1].sin() + 0.5 * x[:, 1:2]
-        return nn.Sequential(*layers).to(self.dtype), (x[:count], y[:count] + 0.5), (x[count:], y[count:])
+        return (
+            nn.Sequential(*layers).to(self.dtype),
+            (x[:count], y[:count] + 0.5),
+            (x[count:], y[count:]),
+        )
 
     def solve(self, **options: Any) -> Solution:
         names = ("horizon", "steps", "beta", "leader_cost", "multiplier", "leader")
@@ -40,5 +50,7 @@ PROBLEMS = {
     "easy": Network(horizon=1.0, beta=2.0, leader_cost=1.0, multiplier=5.0),
     "divided": Network(horizon=2.0, beta=1.0, leader_cost=0.5, multiplier=10.0, leader=("4",)),
     "stiff": Network(horizon=2.0, beta=4.0, leader_cost=1.0, multiplier=50.0),
-    "wide": Network(horizon=1.0, beta=2.0, leader_cost=1.0, multiplier=20.0, hidden=96, examples=256),
+    "wide": Network(
+        horizon=1.0, beta=2.0, leader_cost=1.0, multiplier=20.0, hidden=96, examples=256
+    ),
 }

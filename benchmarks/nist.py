@@ -2,7 +2,7 @@
 
 Usage: python -m benchmarks.nist FOLDER [EQUILIBRIUM]
 
-FOLDER holds the .dat files of the Statistical Reference Datasets, from www.itl.nist.gov/div898/strd.
+FOLDER holds the .dat files of the Statistical Reference Datasets (itl.nist.gov/div898/strd).
 """
 
 import re
@@ -17,6 +17,8 @@ import torch.nn.functional as F
 from torch import Tensor, exp, nn
 
 from torch_stackelberg import Solution, solve
+
+from .markdown import head, row
 
 CURVES = {
     "Misra1a": lambda b, x: b[0] * (1 - exp(-b[1] * x)),
@@ -75,12 +77,8 @@ def _table(lines: list[str]) -> Tensor:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     options = {"equilibrium": sys.argv[2]} if len(sys.argv) > 2 else {}
-    print("| Problem | Status | Iterations | Worst error, in certified deviations | Seconds |")
-    print("|---|---|---|---|---|")
+    head("NIST", ["Status", "Iterations", "Worst error, in certified deviations", "Seconds"])
     for name in CURVES:
         result = fit(Path(sys.argv[1]), name, progress=False, **options)
-        status, iterations = result.solution.status, result.solution.iterations
-        print(
-            f"| {name} | {status} | {iterations} | {result.deviations:.2f} | {result.seconds:.1f} |",
-            flush=True,
-        )
+        solution = result.solution
+        row(name, solution.status, solution.iterations, result.deviations, f"{result.seconds:.1f}")

@@ -46,13 +46,21 @@ def with_autograd(problem: Network) -> tuple[float, int]:
     model, train, val = problem.build()
     shapes = {name: p.shape for name, p in model.named_parameters()}
     start = torch.nn.utils.parameters_to_vector(model.parameters()).detach().requires_grad_()
-    h, times = problem.horizon / problem.steps, torch.linspace(0, problem.horizon, problem.steps + 1, dtype=start.dtype)
-    scaled = start.new_zeros(problem.steps, len(start), requires_grad=True)  # √h u, which is well scaled
+    h, times = (
+        problem.horizon / problem.steps,
+        torch.linspace(0, problem.horizon, problem.steps + 1, dtype=start.dtype),
+    )
+    scaled = start.new_zeros(
+        problem.steps, len(start), requires_grad=True
+    )  # √h u, which is well scaled
     seen = []
 
     def loss(theta: Tensor, data: tuple) -> Tensor:
         pieces = theta.split([shape.numel() for shape in shapes.values()])
-        parameters = {name: piece.view(shape) for (name, shape), piece in zip(shapes.items(), pieces, strict=True)}
+        parameters = {
+            name: piece.view(shape)
+            for (name, shape), piece in zip(shapes.items(), pieces, strict=True)
+        }
         return F.mse_loss(torch.func.functional_call(model, parameters, data[0]), data[1])
 
     def closure() -> Tensor:
@@ -60,7 +68,10 @@ def with_autograd(problem: Network) -> tuple[float, int]:
         rows = (scaled / h**0.5).unbind()
 
         def rate(t: Tensor, theta: Tensor) -> Tensor:
-            return rows[round(float(t) / h)] - torch.autograd.grad(loss(theta, train), theta, create_graph=True)[0]
+            return (
+                rows[round(float(t) / h)]
+                - torch.autograd.grad(loss(theta, train), theta, create_graph=True)[0]
+            )
 
         states = odeint(rate, start, times, method="euler")
         cost = h / 2 * states[:-1].square().sum() + problem.leader_cost / 2 * scaled.square().sum()
@@ -72,7 +83,9 @@ def with_autograd(problem: Network) -> tuple[float, int]:
         return cost
 
     limits = {"max_iter": 1000, "tolerance_grad": 0, "tolerance_change": 0}
-    optimizer = torch.optim.LBFGS([scaled], history_size=10, line_search_fn="strong_wolfe", **limits)
+    optimizer = torch.optim.LBFGS(
+        [scaled], history_size=10, line_search_fn="strong_wolfe", **limits
+    )
     try:
         optimizer.step(closure)
     except Converged:
@@ -95,7 +108,9 @@ def iteration_times(problem: Network) -> tuple[float, float]:
         return mock.patch.object(Objective, name, call)
 
     with counted("gradient", Objective.gradient), counted("curvature", Objective.curvature):
-        problem.solve(max_iterations=5, tol=1e-12, callback=lambda record: stamps.append(time.perf_counter()))
+        problem.solve(
+            max_iterations=5, tol=1e-12, callback=lambda record: stamps.append(time.perf_counter())
+        )
 
     model, (x, y), _ = problem.build()
     parameters, bare = list(model.parameters()), []
@@ -125,11 +140,18 @@ if __name__ == "__main__":
         for name, method in METHODS.items():
             began = time.perf_counter()
             cost, gradients = method(problem)
-            print(f"| {case} | {name} | {cost:.5f} | {gradients} | {time.perf_counter() - began:.1f} |", flush=True)
-    print("\n| Problem | Steps | Seconds per iteration | Ratio to bare products |\n|---|---|---|---|")
+            print(
+                f"| {case} | {name} | {cost:.5f} | {gradients} | {time.perf_counter() - began:.1f} |",
+                flush=True,
+            )
+    print(
+        "\n| Problem | Steps | Seconds per iteration | Ratio to bare products |\n|---|---|---|---|"
+    )
     for name, steps in (("easy", 64), ("easy", 640), ("wide", 64)):
         whole, bare = iteration_times(dataclasses.replace(PROBLEMS[name], steps=steps))
         print(f"| {name} | {steps} | {whole:.3f} | {whole / bare:.2f} |", flush=True)
     for name in METHODS:
-        peak = float(subprocess.check_output([sys.executable, "-m", __spec__.name, name], env=EAGER_FREE))
+        peak = float(
+            subprocess.check_output([sys.executable, "-m", __spec__.name, name], env=EAGER_FREE)
+        )
         print(f"Peak memory of {name}: {peak:.0f} MiB above the baseline")

@@ -52,7 +52,7 @@ for algorithm, style in (("gradient", "-"), ("augmented", "--"), ("intermediate"
     )
     print(
         f"{algorithm:>12}: {solution.status} after {solution.iterations} iterations, "
-        f"V = {model.V.item():.4f}, K = {model.K.item():.4f}, validation loss {solution.val_loss:.5f}"
+        f"V = {model.V.item():.4f}, K = {model.K.item():.4f}, val loss {solution.val_loss:.5f}"
     )
     fit.plot(substrate, model(substrate).detach(), style, label=algorithm)
     convergence.semilogy(

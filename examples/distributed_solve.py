@@ -46,6 +46,7 @@ with launched() as world:
         seconds = time.perf_counter() - began
         test_loss = F.mse_loss(model.cpu()(test[0]), test[1]).item()
         print(
-            f"{solution.status} after {solution.iterations} iterations and {seconds:.1f} s on {world.size} rank(s)"
+            f"{solution.status} after {solution.iterations} iterations "
+            f"and {seconds:.1f} s on {world.size} rank(s)"
         )
         print(f"validation loss {solution.val_loss:.4f} (target 0.1), test loss {test_loss:.4f}")

@@ -3,8 +3,8 @@
     python examples/image_classification.py configs/digits.yaml task=noise steps=2000
     torchrun --standalone --nproc-per-node 2 examples/image_classification.py configs/digits.yaml
 
-The keys and their defaults are in examples/vision/config.py. A run that was interrupted resumes from
-its last checkpoint when it is started again.
+The keys and their defaults are in examples/vision/config.py. A run that was interrupted resumes
+from its last checkpoint when it is started again.
 """
 
 import argparse

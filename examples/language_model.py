@@ -38,7 +38,9 @@ def examples_of(text: str, least: int) -> list[dict[str, torch.Tensor]]:
     tokens = torch.tensor(tokenizer(text, verbose=False)["input_ids"], dtype=torch.long)
     count = len(tokens) // options.length
     if count < least:
-        parser.error(f"a text has {count} examples, but needs {least}. Add text, or lower --examples.")
+        parser.error(
+            f"a text has {count} examples, but needs {least}. Add text, or lower --examples."
+        )
     rows = tokens[: count * options.length].view(count, -1)
     rows = rows[torch.randperm(count, generator=torch.Generator().manual_seed(0))]
     return [{"input_ids": row, "labels": row} for row in rows]
@@ -57,7 +59,8 @@ def losses() -> dict[str, float]:
     model.eval()
     sets = {"new, unseen": new_test, "kept": kept, "kept, unseen": kept_test}
     return {
-        name: sum(batch_loss(model, b).item() * len(b["labels"]) for b in DataLoader(data, 8)) / len(data)
+        name: sum(batch_loss(model, b).item() * len(b["labels"]) for b in DataLoader(data, 8))
+        / len(data)
         for name, data in sets.items()
     }
 

@@ -9,10 +9,10 @@ from torch_stackelberg._algorithms.stackelberg import Anticipation
 from torch_stackelberg._game.agent import Agent
 from torch_stackelberg._game.flow import EulerFlow
 from torch_stackelberg._game.game import Game
-from torch_stackelberg._game.still import StillGame
 from torch_stackelberg._game.integrators import ADAPTIVE, FIXED_STEP
 from torch_stackelberg._game.modes import Modes, field_spectrum
 from torch_stackelberg._game.shooting import Shooting
+from torch_stackelberg._game.still import StillGame
 from torch_stackelberg._objective.stacked import Stacked
 
 from . import games

@@ -24,7 +24,8 @@ class Ranks:
                 f"process_group={group!r} is not a process group that this rank belongs to. "
                 "Pass torch.distributed.group.WORLD, or a result of new_group()."
             )
-        self.group, self.device = group, device
+        self.group: Any = group
+        self.device = device
         self.rank = 0 if group is None else dist.get_rank(group)
         self.size = 1 if group is None else dist.get_world_size(group)
         self._peers_know = False

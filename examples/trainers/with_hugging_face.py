@@ -1,4 +1,4 @@
-"""StackelbergOptimizer under Hugging Face Trainer, with accumulation, clipping and mixed precision."""
+"""StackelbergOptimizer under Hugging Face Trainer, with accumulation, clipping and bf16."""
 
 import torch
 from blobs import TRAIN, VAL, Classifier, accuracy

@@ -74,7 +74,7 @@ def _entries(model: nn.Module, leader: object) -> list[tuple[str, object]]:
         ]
     items = list(leader) if isinstance(leader, Iterable) else [leader]
     if all(isinstance(item, str) for item in items):
-        return [(item, True) for item in items]
+        return [(str(item), True) for item in items]
     if len(items) == len(trainable) and all(isinstance(item, Tensor) for item in items):
         return list(zip(trainable, items, strict=True))
     raise TypeError(

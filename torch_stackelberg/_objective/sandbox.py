@@ -64,7 +64,7 @@ class Sandbox:
             # Not train(), which some modules override to rewrite their weights.
             module.training = training and mode
             if module.training and isinstance(module, nn.SyncBatchNorm):
-                # The ranks do not make the same passes. This way it uses the local batch's statistics.
+                # The ranks' passes differ, so have it use the local batch's statistics.
                 module.training = False
                 module.running_mean = module.running_var = None
 

@@ -49,7 +49,7 @@ def empty_error(name: str) -> ValueError:
 
 
 def _check_repeatable(stream: Stream) -> None:
-    source = stream.source
+    source: Any = stream.source
     if type(source) is DataLoader:
         source = source.dataset
     first = iter(source)

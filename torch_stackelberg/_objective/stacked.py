@@ -20,7 +20,7 @@ class Stacked:
     def __init__(self, objective: Objective) -> None:
         self._box, self._batches = objective.box, list(objective.batches)
         self._module = _Loss(self._box.model, self._box.batch_loss)
-        names = {p: name for name, p in self._module.named_parameters()}
+        names: dict[Tensor, str] = {p: name for name, p in self._module.named_parameters()}
         self._names = [names[p] for p in self._box.weights.parameters]
 
     @torch.enable_grad()

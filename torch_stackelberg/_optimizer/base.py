@@ -41,8 +41,8 @@ def check_group(model: nn.Module, parameters: list[Any]) -> None:
     tensors = [p[1] if isinstance(p, tuple) else p for p in parameters]  # (name, parameter)
     if strangers := sum(p not in own for p in tensors):
         raise ValueError(
-            f"{strangers} of the base optimizer's parameters do not belong to the model. Build base "
-            "from this model's parameters, and register any others, such as a loss's, on the model."
+            f"{strangers} of the base optimizer's parameters do not belong to the model. Build "
+            "base from this model's parameters, and register others, such as a loss's, on it."
         )
 
 
@@ -75,7 +75,7 @@ def frozen_metric(base: Optimizer, weights: Weights) -> Tensor:
             pieces[p].fill_(float(group["lr"]) / step)
             if (moment := _second_moment(base.state.get(p, {}), group)) is not None:
                 root = moment.to(metric).sqrt()
-                # Without a floor, a dead unit that wakes in the look-ahead would jump without limit.
+                # Without a floor, a dead unit that wakes in the look-ahead would jump anywhere.
                 root += 0.1 * root.mean()
                 pieces[p].div_(torch.where(root > 0, root, 1.0))
     return metric

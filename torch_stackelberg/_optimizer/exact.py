@@ -62,7 +62,7 @@ class ExactPlanner(Planner):
         if settings.total_steps % settings.slices:
             raise ValueError(
                 f"With an ExactPlan, slices={settings.slices} must divide "
-                f"total_steps={settings.total_steps}. Pass slices=total_steps for a control per step."
+                f"total_steps={settings.total_steps}. With slices=total_steps it always does."
             )
         self.options = Options(
             target=settings.target, alpha=settings.alpha, beta=settings.beta, **vars(plan)

@@ -139,7 +139,9 @@ class LastPush:
             (gradient,) = game.gradient(game.forward({LEADER: control[None]}), LEADER)
             if math.isfinite(problem.agreed(gradient.dot(gradient))):
                 easing = min(1.0, 2 * (1 - k / iterations))
-                for g, (most, u, direction, moment) in zip(gradient.split(sizes), pieces, strict=True):
+                for g, (most, u, direction, moment) in zip(
+                    gradient.split(sizes), pieces, strict=True
+                ):
                     direction.lerp_(g, max(1 - _MOMENTUM, 4 / iterations))
                     moment.lerp_(g.square_(), max(1 - _MOMENT_MEMORY, 1 / (k + 1)))
                     stiffness = gradient_size(moment, _FLOOR).div_(most * easing)
@@ -154,7 +156,9 @@ class LastPush:
         scales = torch.stack([rms(piece) for piece in start.split(sizes)]).clamp(min=typical / 10)
         reach = (step * (typical * scales).sqrt()).tolist()
         move = evidence.gradient.clone()
-        for piece, moment, most in zip(move.split(sizes), evidence.moment.split(sizes), reach, strict=True):
+        for piece, moment, most in zip(
+            move.split(sizes), evidence.moment.split(sizes), reach, strict=True
+        ):
             piece.div_(gradient_size(moment, _FLOOR)).mul_(most)
         probe = self.problem.val.over(self.box, self.batches[:2])
         loss, share = probe.value(start), 1.0

@@ -76,7 +76,10 @@ def window_game(
     if LEADER in stored:
         agents[LEADER] = Agent(0.0, 1.0, problem.coordinates.mask(LEADER, weights), gain=metric)
     slices = Slices(
-        settings.slices, settings.slices, ranks if by_slices else Ranks(None, weights.device), shared=True
+        settings.slices,
+        settings.slices,
+        ranks if by_slices else Ranks(None, weights.device),
+        shared=True,
     )
     flow = EulerFlow(field_at, step, substeps, metric)
     return Game(flow, box.theta, agents, validation, Constraint(1.0), slices)
@@ -106,7 +109,9 @@ def answer_at_once(game: StillGame, algorithm: str) -> tuple[Tensor, float]:
     """The leader's control where the flow is left out, and Φ at the present weights."""
     path = game.forward(game.idle())
     gradient = game.gradient(path, LEADER)
-    return RULES[algorithm](game.agents[LEADER], path.controls[LEADER], gradient, 0.0), path.val_loss
+    return RULES[algorithm](
+        game.agents[LEADER], path.controls[LEADER], gradient, 0.0
+    ), path.val_loss
 
 
 def length(control: Tensor) -> float:

@@ -253,7 +253,7 @@ class StackelbergOptimizer(Optimizer):
         return self._layout[1]
 
     def _is_dummy_step(self) -> bool:
-        """Distributed checkpointing sets an empty state up by a step with zero rate and gradient."""
+        """Distributed checkpointing fills an empty state by a step of zero rate and gradient."""
         if self.state:
             return False
         for p in trainable(self._base):

@@ -39,7 +39,7 @@ class Planner:
         return min(age * slices // self.settings.plan_every, slices - 1)
 
     def pace(self, progress: Progress, roles: set[str]) -> float:
-        """The share of the base's step to take. A flow at full speed would undo the leader's work."""
+        """The share of the base's step to take. At full speed it would undo the leader's work."""
         total = self.settings.total_steps
         slack = self.settings.target is not None and not progress.multiplier
         if LEADER not in roles or slack or progress.step >= total:
@@ -80,7 +80,9 @@ class Planner:
         else:
             loss = float(problem.val.over(box, drawn).value(box.theta))
         fresh = problem.val_draw_size / min(problem.val.count, 2048) + elapsed / 100
-        progress.val_loss += min(max(fresh, 0.05), 1.0) * (checked_val_loss(loss) - progress.val_loss)
+        progress.val_loss += min(max(fresh, 0.05), 1.0) * (
+            checked_val_loss(loss) - progress.val_loss
+        )
 
         # The controls for a flat training loss. The leader's is for λ = 1.
         plain: Controls = {}
@@ -163,11 +165,15 @@ class Planner:
         if not plain:
             return plain
         stored = {
-            role: u.expand(settings.slices, -1) if is_first and role == FOLLOWER else state.read(role, box.weights)
+            role: u.expand(settings.slices, -1)
+            if is_first and role == FOLLOWER
+            else state.read(role, box.weights)
             for role, u in plain.items()
         }
         step, metric = progress.pace * largest_rate(base), frozen_metric(base, box.weights)
-        game = window_game(problem, settings, box, batch, stored, step, metric, progress.train_draws)
+        game = window_game(
+            problem, settings, box, batch, stored, step, metric, progress.train_draws
+        )
         progress.train_draws += window_steps(settings)
         controls = iterate_once(game, settings.algorithm, stored)
 

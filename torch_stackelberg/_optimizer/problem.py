@@ -90,7 +90,7 @@ def checked_val_loss(loss: float | Tensor) -> float:
     if not math.isfinite(value := float(loss)):
         raise ValueError(
             f"The validation loss is not finite ({value}) at the present weights. Look for NaN or "
-            "infinity in val_data and in the model; if training has diverged, lower the learning rate."
+            "infinity in val_data and the model; if training diverged, lower the learning rate."
         )
     return value
 

@@ -46,7 +46,9 @@ def weigh(
         return Evidence(_UNTESTED, mean, moment)
 
     lengths = mean.new_zeros(2)
-    for m, squares in zip(mean.split(box.weights.sizes), moment.split(box.weights.sizes), strict=True):
+    for m, squares in zip(
+        mean.split(box.weights.sizes), moment.split(box.weights.sizes), strict=True
+    ):
         size = gradient_size(squares, 0.1)
         lengths += torch.stack([m.dot(m / size), (squares / size).sum()])
     signal, total = map(problem.agreed, lengths)

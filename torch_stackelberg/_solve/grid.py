@@ -44,8 +44,8 @@ def choose_grid(
             if not horizon * curvature <= _MOST_DEFAULT_STEPS:
                 raise ValueError(
                     f"horizon={horizon} is too long for the measured curvature {curvature:.3g}: a "
-                    f"stable flow needs about {horizon * curvature:.3g} steps. Shorten the horizon, "
-                    "rescale the parameters, or pass steps."
+                    f"stable flow needs about {horizon * curvature:.3g} steps. Shorten the "
+                    "horizon, rescale the parameters, or pass steps."
                 )
             count = max(count, math.ceil(horizon * curvature))
         stages = control_steps or count
@@ -73,7 +73,7 @@ def largest_curvature(train: Field, theta: Tensor) -> float:
 
 
 def is_unstable(train: Objective, end: Tensor) -> bool:
-    """A gradient flow never raises its loss, so an uncontrolled one that did was integrated badly."""
+    """A gradient flow never raises its loss, so a free one that did was integrated badly."""
     before, after = (float(train.value(theta)) for theta in (train.box.theta, end))
     rounding = train.box.weights.precision**0.5 * (abs(before) + train.box.weights.precision)
     return not after <= before + rounding

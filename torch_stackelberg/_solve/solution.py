@@ -64,7 +64,7 @@ class Solution:
 
 MESSAGES = {
     Status.CONVERGED: "Both agents are optimal to within tol, and any target holds.",
-    Status.OUT_OF_ITERATIONS: "max_iterations was reached. Pass this solution as warm_start to go on.",
+    Status.OUT_OF_ITERATIONS: "max_iterations was reached. Pass this as warm_start to go on.",
     Status.TARGET_UNREACHABLE: (
         "The validation loss stays above the target however hard the leader pushes; the model "
         "holds the closest weights. Raise target or bound, or give the leader more coordinates."

@@ -206,7 +206,7 @@ def _solve(
         and len(slices.mine) > 1
     ):
         field = stacked_if_faster(train, start, len(slices.mine))
-        stacked = field and grid.flow(field, options.integrator, tol)
+        stacked = None if field is None else grid.flow(field, options.integrator, tol)
     method = Method(options.algorithm, options.equilibrium, tol, stacked)
     first_residual = 0.0 if earlier is None else earlier._first_residual
     outcome = run(game, method, paths.pop(), options.max_iterations, observe, first_residual)
