@@ -47,10 +47,10 @@ class Network:
 
 
 PROBLEMS = {
-    "easy": Network(horizon=1.0, beta=2.0, leader_cost=1.0, multiplier=5.0),
-    "divided": Network(horizon=2.0, beta=1.0, leader_cost=0.5, multiplier=10.0, leader=("4",)),
-    "stiff": Network(horizon=2.0, beta=4.0, leader_cost=1.0, multiplier=50.0),
+    "easy": Network(horizon=1.0, beta=4.0, leader_cost=2.0, multiplier=5.0),
     "wide": Network(
-        horizon=1.0, beta=2.0, leader_cost=1.0, multiplier=20.0, hidden=96, examples=256
+        horizon=1.0, beta=4.0, leader_cost=2.0, multiplier=5.0, hidden=96, examples=256
     ),
+    "firm": Network(horizon=1.0, beta=4.0, leader_cost=1.0, multiplier=15.0),
+    "divided": Network(horizon=2.0, beta=1.0, leader_cost=0.5, multiplier=10.0, leader=("4",)),
 }

@@ -16,11 +16,21 @@ import torch.distributed as dist
 from torch_stackelberg import Solution
 from torch_stackelberg._ranks import Ranks
 
+from .markdown import table
 from .memory import live_tensor_bytes
 from .networks import PROBLEMS, Network
 
 TOL = 1e-4
 BANDWIDTH, LATENCY = 1.25e9, 100e-6  # Assumed for the predictions: 10 Gbit/s, and per collective
+HEADER = (
+    "Parameters",
+    "Iterations: Algorithm 1, 2 ranks",
+    "Seconds, Algorithm 1",
+    "Speed-up, 2 ranks",
+    "Speed-up, 4 slices in one process",
+    "Exact residual",
+    "Memory per rank",
+)
 
 
 def timed(problem: Network, repeats: int = 3, **options: Any) -> tuple[Solution, float]:
@@ -69,35 +79,30 @@ def predicted(problem: Network, slices: int, iterations: int, traffic: tuple[int
 if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo")
-    world, speed, scaling = {"process_group": dist.group.WORLD}, [], []
+    world, speed, scaling = {"process_group": dist.group.WORLD}, {}, {}
     for name, problem in PROBLEMS.items():
         shared, shared_time = timed(problem, algorithm="intermediate", **world)
         memory = per_iteration(problem, **world)[0]
         traffic = {k: per_iteration(problem, slices=k, **world)[1:] for k in (4, 8, 16)}
         if dist.get_rank() == 0:
             one, one_time = timed(problem, algorithm="augmented")
-            local_time = timed(problem, algorithm="intermediate", slices=4)[1]
-            speed.append(
-                f"| {name} | {one.trajectory.shape[1]:,} | {one.iterations} | {shared.iterations} | "
-                f"{one_time:.2f} | {one_time / shared_time:.2f} | {one_time / local_time:.2f} | "
-                f"{true_residual(problem, shared):.0e} | {memory / per_iteration(problem, slices=2)[0]:.2f} |"
+            speed[name] = (
+                one.trajectory.shape[1],
+                f"{one.iterations}, {shared.iterations}",
+                one_time,
+                one_time / shared_time,
+                one_time / timed(problem, 1, algorithm="intermediate", slices=4)[1],
+                f"{true_residual(problem, shared):.0e}",
+                memory / per_iteration(problem, slices=2)[0],
             )
-            cells = []
+            scaling[name] = []
             for k, (calls, size) in traffic.items():
                 iterations = timed(problem, 1, algorithm="intermediate", slices=k)[0].iterations
                 gain = one_time / predicted(problem, k, iterations, (calls, size))
-                cells.append(f"{iterations}; {size / 1e3:.0f} kB; {gain:.1f}")
-            scaling.append(f"| {name} | {' | '.join(cells)} |")
+                scaling[name].append(f"{iterations}; {size / 1e3:.0f} kB; {gain:.1f}")
         dist.barrier()
     if dist.get_rank() == 0:
-        print(
-            "| Problem | Parameters | Iterations, Alg. 1 | Iterations, 2 ranks | Seconds, Alg. 1 | "
-            "Speed-up, 2 ranks | Speed-up, 4 slices in one process | Exact residual | Memory per rank |",
-            "|---" * 9 + "|",
-            *speed,
-            f"\nIterations; bytes in each iteration's {calls} collectives; predicted speed-up\n",
-            "| Problem | 4 slices | 8 slices | 16 slices |\n|---|---|---|---|",
-            *scaling,
-            sep="\n",
-        )
+        table("Measured", HEADER, speed)
+        title = f"Iterations; bytes in each iteration's {calls} collectives; predicted speed-up"
+        table(title, [f"{k} slices" for k in traffic], scaling)
     dist.destroy_process_group()

@@ -19,14 +19,16 @@ from torchdiffeq import odeint
 
 from torch_stackelberg._objective.objective import Objective
 
+from .markdown import head, row
 from .memory import EAGER_FREE, Peak
 from .networks import PROBLEMS, Network
 
 TOL = 1e-4
 SIZE = {"hidden": 32, "examples": 256, "steps": 256, "dtype": torch.float64}  # 1,377 parameters
 CASES = {
-    "costly leader": Network(horizon=1.0, beta=1.0, leader_cost=1.0, multiplier=5.0, **SIZE),
-    "cheap leader": Network(horizon=2.0, beta=1.0, leader_cost=0.1, multiplier=20.0, **SIZE),
+    "mild": Network(horizon=1.0, beta=1.0, leader_cost=1.0, multiplier=5.0, **SIZE),
+    "firm": Network(horizon=1.0, beta=1.0, leader_cost=1.0, multiplier=20.0, **SIZE),
+    "long": Network(horizon=2.0, beta=1.0, leader_cost=1.0, multiplier=20.0, **SIZE),
 }
 
 
@@ -129,29 +131,23 @@ def iteration_times(problem: Network) -> tuple[float, float]:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     for method in METHODS.values():  # Imports and first calls belong to the baseline.
-        method(dataclasses.replace(CASES["costly leader"], steps=16))
+        method(dataclasses.replace(CASES["mild"], steps=16))
     if sys.argv[1:]:
         meter = Peak()
-        METHODS[sys.argv[1]](CASES["costly leader"])
+        METHODS[sys.argv[1]](CASES["mild"])
         sys.exit(print(meter.mebibytes()))
 
-    print("| Problem | Method | Final cost | Iterations | Seconds |\n|---|---|---|---|---|")
+    head("To the same tolerance", ["Method", "Final cost", "Iterations", "Seconds"])
     for case, problem in CASES.items():
         for name, method in METHODS.items():
             began = time.perf_counter()
             cost, gradients = method(problem)
-            print(
-                f"| {case} | {name} | {cost:.5f} | {gradients} | {time.perf_counter() - began:.1f} |",
-                flush=True,
-            )
-    print(
-        "\n| Problem | Steps | Seconds per iteration | Ratio to bare products |\n|---|---|---|---|"
-    )
+            row(case, name, f"{cost:.5f}", gradients, time.perf_counter() - began)
+    head("An iteration of Algorithm 1", ["Steps", "Seconds", "Ratio to its bare products"])
     for name, steps in (("easy", 64), ("easy", 640), ("wide", 64)):
         whole, bare = iteration_times(dataclasses.replace(PROBLEMS[name], steps=steps))
-        print(f"| {name} | {steps} | {whole:.3f} | {whole / bare:.2f} |", flush=True)
+        row(name, steps, f"{whole:.3f}", whole / bare)
+    head("Peak memory above the process's baseline", ["MiB"])
     for name in METHODS:
-        peak = float(
-            subprocess.check_output([sys.executable, "-m", __spec__.name, name], env=EAGER_FREE)
-        )
-        print(f"Peak memory of {name}: {peak:.0f} MiB above the baseline")
+        command = [sys.executable, "-m", __spec__.name, name]
+        row(name, round(float(subprocess.check_output(command, env=EAGER_FREE))))

@@ -13,6 +13,7 @@ from examples.vision.models import build_model
 
 Pair = tuple[Tensor, Tensor]
 BATCH = 128
+MEAN, DEVIATION = 0.286, 0.33  # Of the pooled pixels
 RESERVED = 2000  # Kept out of every training set, so that it is the same for each validation size.
 
 
@@ -56,7 +57,7 @@ def load_task(name: str, seed: int, val_size: int = 500) -> Task:
     val, test = (x[trusted], y[trusted]), fashion(False)
     if name == "shift":  # The images that matter lie on their side.
         val, test = ((x.rot90(1, (2, 3)).contiguous(), y) for x, y in (val, test))
-    return Task(train, val, test)
+    return Task(*(((x - MEAN) / DEVIATION, y) for x, y in (train, val, test)))
 
 
 def _tabular(seed: int, val_size: int) -> Task:

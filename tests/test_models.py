@@ -102,7 +102,9 @@ def test_sparse_adam_as_the_base():
         loss_of(model, data).backward()
         optimizer.step()
     assert model.weight.grad.is_sparse
-    assert loss_of(model, val) < 1.2
+    assert loss_of(model, val) < 3  # About 6 without the leader
+    optimizer.finish()
+    assert loss_of(model, val) <= 1.0
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "resnet"])

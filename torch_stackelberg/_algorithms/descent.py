@@ -44,12 +44,15 @@ class Descent:
     def gradient_at(self, path: Path) -> Tensor:
         return self.game.gradient(path, self.role)
 
+    def cost_at(self, path: Path) -> float:
+        return self.game.cost(path, self.role)
+
     def start(self, path: Path) -> None:
         """Begin at `path`, keeping the curvature seen so far unless it is void."""
         if much_changed(self._constraint, self.game.constraint):
             self._constraint, self._preconditioner = self.game.constraint, None
             self._pairs.clear()
-        self._accept(path, self.gradient_at(path), self.game.cost(path, self.role))
+        self._accept(path, self.gradient_at(path), self.cost_at(path))
         self._best, self._idle = self.residual, 0
 
     def reach(self, goal: float, steps: int = 40) -> bool:
@@ -76,7 +79,7 @@ class Descent:
         return self._preconditioner
 
     def _direction(self) -> Tensor:
-        dot, precondition = self.game.dot, self.preconditioner()
+        dot = self.game.dot
         free = self.agent.unsaturated(self.path.controls[self.role], self.gradient)
         q, terms = self.gradient * free, []
         for s, y in reversed(self._pairs):
@@ -85,13 +88,16 @@ class Descent:
             if (curvature := dot(s, y)) > 0:
                 terms.append((s, y, curvature, dot(s, q) / curvature))
                 q.sub_(y, alpha=terms[-1][3])
-        r = precondition(q).mul_(free)
-        if terms:
-            _, y, curvature, _ = terms[0]
-            r *= curvature / (dot(y, precondition(y)) or curvature)
+        r = self._newton_step(q, *terms[0][1:3] if terms else ()).mul_(free)
         for s, y, curvature, share in reversed(terms):
             r.add_(s, alpha=share - dot(y, r) / curvature)
         return r.neg_()
+
+    def _newton_step(self, g: Tensor, y: Tensor | None = None, curvature: float = 1.0) -> Tensor:
+        """A first guess of Hessian⁻¹ g, scaled to agree with the newest change `y` of gradient."""
+        precondition = self.preconditioner()
+        scale = 1.0 if y is None else curvature / (self.game.dot(y, precondition(y)) or curvature)
+        return precondition(g).mul_(scale)
 
     def _search(self, direction: Tensor) -> bool:
         control, length = self.path.controls[self.role], 1.0
@@ -104,7 +110,7 @@ class Descent:
                 length /= 4
                 continue
             path = self.path_for(trial)
-            cost = self.game.cost(path, self.role)
+            cost = self.cost_at(path)
             rise, shrink = cost - self.cost, 0.1
             if rise <= noise:
                 gradient = self.gradient_at(path)

@@ -68,7 +68,7 @@ def run(
         stop = observe(dict(record))
         settled = target is None or target.is_settled(current.val_loss)
         if settled and current.residual <= floor:
-            path = game.forward(controls)  # Slices may still have tiny gaps between them.
+            path = current.path or game.forward(controls)  # Slices may have tiny gaps left.
             if target is None or target.is_settled(path.val_loss):
                 return Outcome(Status.CONVERGED, path, history, first_residual)
         if stop:

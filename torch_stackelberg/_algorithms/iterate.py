@@ -18,11 +18,12 @@ class Iterate:
     residual: float  # ‖u − clip(u − g)‖ over both agents
     costs: dict[str, float]  # J1 and J2
     stuck: bool = False  # No step helps any more, under the present constraint.
+    path: Path | None = None  # Where the controls lead, if an exact sweep has shown it
 
     @classmethod
     def at(cls, game: Game, path: Path, residual: float, stuck: bool = False) -> "Iterate":
         costs = {role: game.running_cost(path, role) for role in game.agents}
-        return cls(path.controls, path.val_loss, residual, costs, stuck)
+        return cls(path.controls, path.val_loss, residual, costs, stuck, path)
 
     @property
     def is_finite(self) -> bool:

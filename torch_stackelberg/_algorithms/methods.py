@@ -9,12 +9,13 @@ from .._game.agent import Controls
 from .._game.flow import Flow
 from .._game.game import Game, Path
 from .alternation import alternate
-from .descent import Descent, descend
+from .descent import descend
 from .intermediate import intermediate
 from .iterate import Iterate
 from .responses import best_responses
 from .rules import RULES
 from .stackelberg import Anticipation
+from .two_level import lone_descent
 
 EQUILIBRIA = ("nash", "stackelberg")
 _PATIENCE = 20  # Iterations in which accelerated steps have to halve the residual
@@ -50,7 +51,7 @@ class Method:
         if both:
             yield from best_responses(game, rule, path)
         else:
-            yield from descend(Descent(game, rule, *game.agents), path)
+            yield from descend(lone_descent(game, rule, next(iter(game.agents)), path), path)
 
 
 def _while_it_pays(

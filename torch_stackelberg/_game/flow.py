@@ -5,11 +5,13 @@ keeps only the states between stages, and the way back recomputes those inside a
 Tensors may carry an extra axis before the last, to sweep several time slices at once.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 
@@ -74,6 +76,17 @@ class EulerFlow(Flow):
     """θ_{j+1} = θ_j + h (−M ∇J0(θ_j) + v),   p_j = (I − h H_j M) p_{j+1} + h a θ_j."""
 
     metric: Tensor | None = None  # M, a diagonal preconditioner
+
+    def forward(self, start: Tensor, velocity: Tensor, first: int = 0) -> tuple[Tensor, Tensor]:
+        if self.substeps > 1:
+            return super().forward(start, velocity, first)
+        # With every state stored, the arithmetic can be done for all steps at once.
+        states = torch.cat([start[None], velocity])
+        states[1:] *= self.step
+        for j, (theta, following) in enumerate(itertools.pairwise(states), start=first):
+            gradient = self._scaled(self.field_at(j).gradient(theta))
+            following.sub_(gradient, alpha=self.step).add_(theta)
+        return states, _square(states[:-1]) * (self.step / 2)
 
     def advance(self, theta: Tensor, v: Tensor, stage: int) -> tuple[Tensor, Tensor]:
         states = self.inside(theta, v, stage)

@@ -24,9 +24,8 @@ class Objective:
         self._highest_derivative = 3
 
     def value(self, theta: Tensor) -> Tensor:
-        return self._mean(lambda batch: [self._scalar(self.box.loss(theta, batch, self.training))])[
-            0
-        ]
+        (value,) = self._mean(lambda b: [self._scalar(self.box.loss(theta, b, self.training))])
+        return value
 
     def value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self._mean(lambda batch: self._first_order(theta, batch))
@@ -68,7 +67,9 @@ class Objective:
         return means
 
     def _scalar(self, loss: Tensor) -> Tensor:
-        return loss.detach().to(self._weights.device, self._weights.dtype)
+        weights, value = self._weights, loss.detach()
+        fits = value.dtype == weights.dtype and value.device == weights.device
+        return value if fits else value.to(weights.device, weights.dtype)
 
     def _loss(self, theta: Tensor, batch: Batch) -> tuple[Tensor, Graph]:
         loss = self.box.loss(theta, batch, self.training)
@@ -112,12 +113,13 @@ class Objective:
         loss, graph = self._loss(theta, batch)
         if graph.has_custom_function:
             raise _NoSuchDerivative
-        return self._pull([loss], [torch.ones_like(loss)], differentiable=True)
+        return self._pull([loss], [None], differentiable=True)
 
     def _second_order(self, theta: Tensor, vectors: Tensor, batch: Batch) -> Tensor:
         gradient, weights = self._differentiable_gradient(theta, batch), self._weights
         products = (self._pull(gradient, weights.like_parameters(v)) for v in vectors)
-        return torch.stack([weights.flatten(product) for product in products])
+        rows = [weights.flatten(product) for product in products]
+        return torch.stack(rows) if len(rows) > 1 else rows[0][None]
 
     def _third_order(self, theta: Tensor, p: Tensor, xi: Tensor, r: Tensor, batch: Batch) -> Tensor:
         gradient, pieces = (
@@ -130,7 +132,7 @@ class Objective:
     def _pull(
         self,
         outputs: Sequence[Tensor | None],
-        vectors: Sequence[Tensor],
+        vectors: Sequence[Tensor | None],
         differentiable: bool = False,
     ) -> Sequence[Tensor | None]:
         """The gradient of Σ output · vector with respect to the parameters."""

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
+from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors  # One call, not one each
 
 
 class Weights:
@@ -27,23 +28,22 @@ class Weights:
         return torch.zeros(*leading, len(self), dtype=self.dtype, device=self.device)
 
     def flatten(self, tensors: Iterable[Tensor | None]) -> Tensor:
-        """Join one tensor per parameter; `None` counts as zeros."""
-        pieces = []
-        for size, tensor in zip(self.sizes, tensors, strict=True):
-            if tensor is None:
-                tensor = torch.zeros(size, dtype=self.dtype, device=self.device)
-            elif tensor.is_sparse:
-                tensor = tensor.to_dense()
-            pieces.append(tensor.reshape(-1))
+        """Join one tensor per parameter in new memory; `None` counts as zeros."""
+        pieces = [
+            torch.zeros_like(p) if t is None else t.to_dense() if t.is_sparse else t
+            for p, t in zip(self.parameters, tensors, strict=True)
+        ]
         if not self._uniform:
             pieces = [piece.to(self.device, self.dtype) for piece in pieces]
-        return torch.cat(pieces)
+        flat: Tensor = _flatten_dense_tensors(pieces)
+        return flat if len(pieces) > 1 else flat.clone()
 
-    def split(self, theta: Tensor) -> list[Tensor]:
+    def split(self, theta: Tensor) -> Sequence[Tensor]:
         """Views of `theta` in the parameters' shapes."""
-        return [t.view(s) for t, s in zip(theta.split(self.sizes), self.shapes, strict=True)]
+        views: Sequence[Tensor] = _unflatten_dense_tensors(theta, self.parameters)
+        return views
 
-    def like_parameters(self, theta: Tensor) -> list[Tensor]:
+    def like_parameters(self, theta: Tensor) -> Sequence[Tensor]:
         """As `split`, but in each parameter's own type and on its device."""
         pieces = self.split(theta)
         if self._uniform:
@@ -56,7 +56,7 @@ class Weights:
 
     @torch.no_grad()
     def write(self, theta: Tensor) -> None:
-        torch._foreach_copy_(self.parameters, self.like_parameters(theta))
+        torch._foreach_copy_(self.parameters, list(self.like_parameters(theta)))
 
 
 def rms(vector: Tensor) -> Tensor:

@@ -49,6 +49,8 @@ def window_game(
     ranks, weights, steps = problem.ranks, box.weights, window_steps(settings)
     substeps, by_slices = steps // settings.slices, settings.algorithm == "intermediate"
     size = min(max(problem.batch_size // _BATCH_SHARE, _BATCH_RANGE[0]), _BATCH_RANGE[1])
+    if by_slices:  # The slices' effects on the costate add up, and must not overshoot together.
+        step /= steps - 1
     fields: dict[int, Field] = {}
 
     def field_at(j: int) -> Field:
