@@ -99,6 +99,15 @@ def test_the_leader_trusts_data_only_as_far_as_it_disagrees_with_training():
     assert trust[0.0] < 0.3 < 0.6 < trust[0.45]
 
 
+def test_a_leader_that_overshoots_the_target_gives_the_excess_back():
+    model = classifier()
+    optimizer = stackelberg(model, target=0.6)
+    overshot, fit = val_loss(train(model, optimizer, 39)), val_loss(model, TRAIN)
+    train(model, optimizer, [39])
+    assert overshot < 0.5 < 0.57 < val_loss(model) <= 0.6
+    assert val_loss(model, TRAIN) < fit
+
+
 def test_finish_ends_a_run_early_and_only_once():
     model = classifier()
     optimizer = stackelberg(model, total_steps=1000)

@@ -15,7 +15,10 @@ from .rules import Rule
 _LONGEST_STEP = 1.0  # Of the coarse grid, times the largest curvature
 _FEWEST_STAGES, _LEAST_FACTOR = 16, 4
 _ACCURACY, _STEPS = 0.15, 10  # What a coarse solve leaves of its residual, and its most steps
-_USEFUL, _MOST_MISSES = 0.7, 3  # A step that leaves more of the fine residual is a miss.  # What may be left of the fine residual after a correction
+_USEFUL, _MOST_MISSES = (
+    0.7,
+    3,
+)  # A step that leaves more of the fine residual is a miss.  # What may be left of the fine residual after a correction
 
 
 def lone_descent(game: Game, rule: Rule, role: str, path: Path) -> Descent:

@@ -2,7 +2,7 @@
 
 import collections
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from .._algorithms.rules import RULES
 from .._game.agent import LEADER, Agent
 from .._game.still import StillGame
+from .._objective.objective import Objective
 from .._objective.sandbox import Sandbox
 from .._objective.shared import Pooled
 from .._objective.weights import rms
@@ -35,6 +36,21 @@ def _allowance(problem: Problem, settings: Settings) -> int:
     return round(settings.budget * settings.total_steps * problem.draws_per_step)
 
 
+def _crossing(
+    start: Tensor, controls: Iterator[Tensor], is_across: Callable[[Tensor], bool]
+) -> tuple[Tensor, Tensor] | tuple[None, None]:
+    """Weights just before and just across a boundary. Only controls 1, 2, 4, ... are tried."""
+    for done, control in enumerate(controls, start=1):
+        if done.bit_count() == 1 and is_across(start + control):
+            short, enough = 0.0, 1.0
+            for _ in range(5):
+                middle = (short + enough) / 2
+                across = is_across(start + middle * control)
+                short, enough = (short, middle) if across else (middle, enough)
+            return start + short * control, start + enough * control
+    return None, None
+
+
 class LastPush:
     """Iterates the leader's update on the still flow, with a new validation batch each time."""
 
@@ -45,6 +61,7 @@ class LastPush:
             first_draw, problem.batch_size, _sample_batches(problem, settings)
         )
         self.sample = problem.val.over(box, self.batches)
+        self.probe = problem.val.over(box, self.batches[:2])
         self.draws_per_pass = problem.val.count / problem.val_draw_size
 
     def trust(self) -> float:
@@ -65,7 +82,10 @@ class LastPush:
         affordable = max(_allowance(self.problem, self.settings) - spent, _ITERATIONS[0])
         useful = max(min(_PASSES * self.draws_per_pass, _ITERATIONS[1]), _ITERATIONS[0])
         step = min(max(_TRAVEL / affordable, _STEPS[0]), _STEPS[1])
-        controls = self._controls(start, evidence, round(min(affordable, useful)), step)
+        reach = self._reach(start, evidence, step, self.probe)
+        controls = self._controls(
+            start, evidence, round(min(affordable, useful)), reach, self._val_batch
+        )
         (control,) = collections.deque(controls, maxlen=1)
         for share in (evidence.trust, evidence.trust / 4):
             if self.sample.value(theta := start.add(control, alpha=share)) < loss:
@@ -76,15 +96,34 @@ class LastPush:
         """The first weights on the way that bring the whole of Φ down to `target`, if any do."""
         start = self.box.theta
         evidence = weigh(self.problem, self.box, start, self.batches, self.leader.mask)
-        for done, control in enumerate(self._controls(start, evidence, 128, _STEPS[0]), start=1):
-            if done.bit_count() == 1 and whole.value(start + control) <= target:
-                short, enough = 0.0, 1.0
-                for _ in range(5):
-                    middle = (short + enough) / 2
-                    met = float(whole.value(start + middle * control)) <= target
-                    short, enough = (short, middle) if met else (middle, enough)
-                return start + enough * control
-        return None
+        reach = self._reach(start, evidence, _STEPS[0], self.probe)
+        controls = self._controls(start, evidence, 128, reach, self._val_batch)
+        return _crossing(start, controls, lambda theta: bool(whole.value(theta) <= target))[1]
+
+    def up_to(self, aim: float, whole: Pooled) -> Tensor | None:
+        """Give back an overshoot: descend J0 until Φ has risen to `aim`, if that lowers J0."""
+        start = self.box.theta
+        gradient = self.leader.own(self._train_batch(0).gradient(start))
+        evidence = Evidence(0.0, gradient, gradient.square())
+        reach = self._reach(start, evidence, _STEPS[0], self._train_batch(1))
+        controls = self._controls(start, evidence, 32, reach, self._train_batch)
+        theta, _ = _crossing(start, controls, lambda theta: not whole.value(theta) <= aim)
+        if theta is None:
+            return None
+        unseen = map(self._train_batch, range(32, 40))
+        return (
+            theta if sum(batch.value(theta) - batch.value(start) for batch in unseen) < 0 else None
+        )
+
+    def _val_batch(self, k: int) -> Pooled:
+        val = self.problem.val
+        return val.over(self.box, val.draw(self.first_draw + k, self.problem.batch_size))
+
+    def _train_batch(self, k: int) -> Pooled:
+        problem, ranks = self.problem, self.problem.ranks
+        index = (self.first_draw + k) * ranks.size + ranks.rank
+        mine = Objective(self.box, [problem.train.draw(index, problem.batch_size)])
+        return Pooled(mine, 1 / ranks.size, ranks)
 
     def _calibrated(self, theta: Tensor) -> tuple[Tensor, float]:
         """Scale the output layer by the best factor; also returns the sample's loss there.
@@ -121,21 +160,24 @@ class LastPush:
         return theta.add(radial, alpha=math.expm1(best)), losses[best]
 
     def _controls(
-        self, start: Tensor, evidence: Evidence, iterations: int, step: float
+        self,
+        start: Tensor,
+        evidence: Evidence,
+        iterations: int,
+        reach: list[float],
+        batch: Callable[[int], Pooled],
     ) -> Iterator[Tensor]:
         """The leader's control after each iteration.
 
         Momentum accelerates the update, and its stiffness follows each coordinate's gradient size.
         """
         rule, problem, sizes = RULES[self.settings.algorithm], self.problem, self.box.weights.sizes
-        reach = self._reach(start, evidence, step)
         control = torch.zeros_like(start)
         # Tensor by tensor, which keeps the temporaries small.
         vectors = (control, evidence.gradient.zero_(), evidence.moment)
         pieces = list(zip(reach, *(vector.split(sizes) for vector in vectors), strict=True))
         for k in range(iterations):
-            batch = problem.val.draw(self.first_draw + k, problem.batch_size)
-            game = StillGame(start, self.leader, problem.val.over(self.box, batch))
+            game = StillGame(start, self.leader, batch(k))
             (gradient,) = game.gradient(game.forward({LEADER: control[None]}), LEADER)
             if math.isfinite(problem.agreed(gradient.dot(gradient))):
                 easing = min(1.0, 2 * (1 - k / iterations))
@@ -149,8 +191,8 @@ class LastPush:
             del game, gradient
             yield control
 
-    def _reach(self, start: Tensor, evidence: Evidence, step: float) -> list[float]:
-        """How far one iteration may move the weights of each tensor, by backtracking on Φ."""
+    def _reach(self, start: Tensor, evidence: Evidence, step: float, probe: Pooled) -> list[float]:
+        """How far one iteration may move the weights of each tensor, by backtracking."""
         sizes = self.box.weights.sizes
         typical = float(rms(start)) or 1.0
         scales = torch.stack([rms(piece) for piece in start.split(sizes)]).clamp(min=typical / 10)
@@ -160,7 +202,6 @@ class LastPush:
             move.split(sizes), evidence.moment.split(sizes), reach, strict=True
         ):
             piece.div_(gradient_size(moment, _FLOOR)).mul_(most)
-        probe = self.problem.val.over(self.box, self.batches[:2])
         loss, share = probe.value(start), 1.0
         while share > 1e-3 and not probe.value(start.sub(move, alpha=share / 4)) < loss:
             share /= 3

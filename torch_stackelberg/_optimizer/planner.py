@@ -23,6 +23,7 @@ _SLOWING = 0.2  # The last share of the run, over which the flow slows to a stop
 _LAST_PHASE = 0.1  # The last share of the run, in which a leader without a target acts
 _LAST_PHASE_WEIGHT = 0.5  # Its λ at full trust
 _LAST_PHASE_INTERVAL, _BINDING_INTERVAL, _SLACK_INTERVAL = 20, 1, 10  # Steps between its plans
+_OVERSHOOT = 0.08  # How far under z a leader that has pushed may end, as a share of z
 _MOST_GROWTH = 1.25  # A stable flow shrinks a costate; more growth than this means too long a step.
 _FORCE_LIMIT = 2.0  # The bound on |u1|, as a multiple of the recent |∇J0|
 
@@ -106,10 +107,14 @@ class Planner:
             push = LastPush(problem, self.settings, box, progress.val_draws)
             theta, progress.trust = push.as_far_as_supported(progress.trust)
         progress.val_loss = checked_val_loss(whole.value(theta))
-        if LEADER in roles and target is not None and progress.val_loss > target:
-            corrected = LastPush(problem, self.settings, box, progress.val_draws).down_to(
-                target, whole
-            )
+        if LEADER in roles and target is not None:
+            corrected, has_pushed = None, progress.multiplier_unit > 0
+            if progress.val_loss > target:
+                push = LastPush(problem, self.settings, box, progress.val_draws)
+                corrected = push.down_to(target, whole)
+            elif has_pushed and progress.val_loss < target - _OVERSHOOT * abs(target):
+                push = LastPush(problem, self.settings, box, progress.val_draws)
+                corrected = push.up_to(target - _OVERSHOOT / 4 * abs(target), whole)
             if corrected is not None:
                 theta, progress.val_loss = corrected, float(whole.value(corrected))
         return theta
