@@ -8,6 +8,7 @@ FOLDER holds the .dat files of the Statistical Reference Datasets (itl.nist.gov/
 import re
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from torch_stackelberg import Solution, solve
 
 from .markdown import head, row
 
+LIMIT = 60.0  # Seconds for one problem
 CURVES = {
     "Misra1a": lambda b, x: b[0] * (1 - exp(-b[1] * x)),
     "Misra1c": lambda b, x: b[0] * (1 - (1 + 2 * b[1] * x) ** -0.5),
@@ -69,6 +71,11 @@ def fit(folder: Path, name: str, **options: Any) -> Fit:
     return Fit(solution, float(errors.max()), time.perf_counter() - began)
 
 
+def stop_after(seconds: float) -> Callable[[dict[str, float]], bool]:
+    deadline = time.perf_counter() + seconds
+    return lambda record: time.perf_counter() > deadline
+
+
 def _table(lines: list[str]) -> Tensor:
     rows = [[float(word) for word in line.split()] for line in lines if line.strip()]
     return torch.tensor(rows, dtype=torch.float64)
@@ -79,6 +86,6 @@ if __name__ == "__main__":
     options = {"equilibrium": sys.argv[2]} if len(sys.argv) > 2 else {}
     head("NIST", ["Status", "Iterations", "Worst error, in certified deviations", "Seconds"])
     for name in CURVES:
-        result = fit(Path(sys.argv[1]), name, progress=False, **options)
+        result = fit(Path(sys.argv[1]), name, progress=False, callback=stop_after(LIMIT), **options)
         solution = result.solution
         row(name, solution.status, solution.iterations, result.deviations, f"{result.seconds:.1f}")

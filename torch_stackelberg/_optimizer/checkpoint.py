@@ -176,7 +176,7 @@ def _steps_done(entries: Mapping[Any, Any], total_steps: int) -> int:
     if entries and not counts:
         warnings.warn(
             f"This state holds no step count, so the terminal time is {total_steps} steps from "
-            "now. Pass the number of steps that remain as total_steps, or call finish() at the end.",
+            "now. Pass the steps that remain as total_steps, or call finish() at the end.",
             stacklevel=4,
         )
     done = max(counts, default=0)
