@@ -71,25 +71,13 @@ def print_tables(records: list[dict[str, Any]]) -> None:
 
 def _plot(results: Results, setups: Setups) -> None:
     figure = Figure(figsize=(10, 3.8), layout="constrained")
-    axes, shown = (
-        figure.subplots(),
-        ("both sets", "replay", "fine-tune 20", "fine-tune 200", "reweight", "ours"),
-    )
+    axes = figure.subplots()
+    shown = ("both sets", "replay", "fine-tune 20", "fine-tune 200", "reweight", "ours")
     for k, name in enumerate(shown):
         gain = (results.grid(name, setups) - results.grid("plain", setups)).mean(0)
-        places, colour = (
-            np.arange(len(TASKS)) + (k - 2.5) * 0.14,
-            "k" if name == "ours" else f"C{k}",
-        )
-        axes.bar(
-            places,
-            gain.mean(1),
-            0.13,
-            yerr=gain.std(1, ddof=1),
-            label=name,
-            color=colour,
-            ecolor="0.6",
-        )
+        places = np.arange(len(TASKS)) + (k - 2.5) * 0.14
+        style = {"label": name, "color": "k" if name == "ours" else f"C{k}", "ecolor": "0.6"}
+        axes.bar(places, gain.mean(1), 0.13, yerr=gain.std(1, ddof=1), **style)
     axes.set_xticks(range(len(TASKS)), TASKS)
     axes.set_ylabel("test accuracy over plain training, points")
     axes.axhline(0, color="k", linewidth=0.6)

@@ -48,13 +48,9 @@ def with_autograd(problem: Network) -> tuple[float, int]:
     model, train, val = problem.build()
     shapes = {name: p.shape for name, p in model.named_parameters()}
     start = torch.nn.utils.parameters_to_vector(model.parameters()).detach().requires_grad_()
-    h, times = (
-        problem.horizon / problem.steps,
-        torch.linspace(0, problem.horizon, problem.steps + 1, dtype=start.dtype),
-    )
-    scaled = start.new_zeros(
-        problem.steps, len(start), requires_grad=True
-    )  # √h u, which is well scaled
+    h = problem.horizon / problem.steps
+    times = torch.linspace(0, problem.horizon, problem.steps + 1, dtype=start.dtype)
+    scaled = start.new_zeros(problem.steps, len(start), requires_grad=True)  # √h u
     seen = []
 
     def loss(theta: Tensor, data: tuple) -> Tensor:

@@ -67,9 +67,8 @@ class Run:
         self.model.eval()
         logits = torch.cat([self.model(x.to(device)).cpu() for x in data[0].split(512)])
         self.model.train()
-        return float(F.cross_entropy(logits, data[1])), float(
-            (logits.argmax(1) == data[1]).float().mean()
-        )
+        is_right = logits.argmax(1) == data[1]
+        return float(F.cross_entropy(logits, data[1])), float(is_right.float().mean())
 
     def state_dict(self) -> dict:
         parts = {

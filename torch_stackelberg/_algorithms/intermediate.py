@@ -35,10 +35,8 @@ def intermediate(game: Game, rule: Rule, path: Path, stacked: Flow | None) -> It
             shot = shooting.sweep(controls, starts, costates)
             energy = shot.path.energy
         # The gaps of this rank's slices, in the units of a control and of a gradient.
-        mine, spread = (
-            slice(slices.mine.start, slices.mine.stop),
-            (slices.stages / slices.count) ** 0.5,
-        )
+        mine = slice(slices.mine.start, slices.mine.stop)
+        spread = (slices.stages / slices.count) ** 0.5
         state_gaps = (shot.starts - starts)[mine] * (spread / game.horizon)
         costate_gaps = (shot.costates - costates)[:-1][mine] * spread
         yield _measure(game, shot, energy, state_gaps / max(steps), costate_gaps)

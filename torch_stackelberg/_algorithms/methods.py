@@ -61,13 +61,8 @@ def _while_it_pays(
     constraint = None
     for current in iterates:
         if game.constraint is not constraint:
-            constraint, first, best, milestone, idle = (
-                game.constraint,
-                current.residual,
-                math.inf,
-                math.inf,
-                0,
-            )
+            constraint, first = game.constraint, current.residual
+            best, milestone, idle = math.inf, math.inf, 0
         if not (current.is_finite and current.residual <= _BLOW_UP * first and idle < _PATIENCE):
             break
         if current.residual < best:

@@ -1,7 +1,6 @@
 """A lone agent's problem, with most of the iterations done on a coarser time grid."""
 
 import dataclasses
-import math
 
 import torch
 from torch import Tensor
@@ -15,10 +14,7 @@ from .rules import Rule
 _LONGEST_STEP = 1.0  # Of the coarse grid, times the largest curvature
 _FEWEST_STAGES, _LEAST_FACTOR = 16, 4
 _ACCURACY, _STEPS = 0.15, 10  # What a coarse solve leaves of its residual, and its most steps
-_USEFUL, _MOST_MISSES = (
-    0.7,
-    3,
-)  # A step that leaves more of the fine residual is a miss.  # What may be left of the fine residual after a correction
+_USEFUL, _MOST_MISSES = 0.7, 3  # A step that leaves more of the fine residual is a miss.
 
 
 def lone_descent(game: Game, rule: Rule, role: str, path: Path) -> Descent:

@@ -29,6 +29,5 @@ class StillGame(Game):
         return Path(controls, self.start[None], end, 0.0, self.validation)
 
     def gradients(self, path: Path, roles: Sequence[str]) -> Controls:
-        return {
-            LEADER: self.agents[LEADER].gradient(path.controls[LEADER], path.val_gradient[None])
-        }
+        control, costate = path.controls[LEADER], path.val_gradient[None]
+        return {LEADER: self.agents[LEADER].gradient(control, costate)}

@@ -122,10 +122,8 @@ class Objective:
         return torch.stack(rows) if len(rows) > 1 else rows[0][None]
 
     def _third_order(self, theta: Tensor, p: Tensor, xi: Tensor, r: Tensor, batch: Batch) -> Tensor:
-        gradient, pieces = (
-            self._differentiable_gradient(theta, batch),
-            self._weights.like_parameters,
-        )
+        gradient = self._differentiable_gradient(theta, batch)
+        pieces = self._weights.like_parameters
         product = self._pull(gradient, pieces(p), differentiable=True)
         return self._weights.flatten(self._pull([*gradient, *product], [*pieces(r), *pieces(xi)]))
 

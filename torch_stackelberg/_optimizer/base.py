@@ -59,11 +59,9 @@ def gradient_norm(base: Optimizer) -> float:
     gradients = [p.grad for p in trainable(base) if p.grad is not None]
     dense = [g.coalesce().values() if g.is_sparse else g for g in gradients]
     norms = torch._foreach_norm(dense) if dense else []
-    return (
-        math.hypot(*torch.stack([n.float().to(norms[0].device) for n in norms]).tolist())
-        if norms
-        else 0.0
-    )
+    if not norms:
+        return 0.0
+    return math.hypot(*torch.stack([n.float().to(norms[0].device) for n in norms]).tolist())
 
 
 def frozen_metric(base: Optimizer, weights: Weights) -> Tensor:

@@ -111,9 +111,8 @@ def answer_at_once(game: StillGame, algorithm: str) -> tuple[Tensor, float]:
     """The leader's control where the flow is left out, and Φ at the present weights."""
     path = game.forward(game.idle())
     gradient = game.gradient(path, LEADER)
-    return RULES[algorithm](
-        game.agents[LEADER], path.controls[LEADER], gradient, 0.0
-    ), path.val_loss
+    control = RULES[algorithm](game.agents[LEADER], path.controls[LEADER], gradient, 0.0)
+    return control, path.val_loss
 
 
 def length(control: Tensor) -> float:

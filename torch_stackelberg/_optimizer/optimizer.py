@@ -241,15 +241,9 @@ class StackelbergOptimizer(Optimizer):
         """The agents that act, found anew when parameters are added, frozen or unfrozen."""
         parameters = trainable(self._base)
         if (identities := list(map(id, parameters))) != self._layout[0]:
-            roles = (
-                self._planner.problem.coordinates.acting(Weights(parameters))
-                if parameters
-                else set()
-            )
-            self._layout = (
-                identities,
-                roles - (set() if self._planner.settings.alpha else {FOLLOWER}),
-            )
+            coordinates, settings = self._planner.problem.coordinates, self._planner.settings
+            roles = coordinates.acting(Weights(parameters)) if parameters else set()
+            self._layout = identities, roles if settings.alpha else roles - {FOLLOWER}
         return self._layout[1]
 
     def _is_dummy_step(self) -> bool:
@@ -290,11 +284,8 @@ class StackelbergOptimizer(Optimizer):
             self.state.write(role, weights, control)
         if LEADER in controls:
             pieces = controls[LEADER].split(weights.sizes, dim=1)
-            acts = dict(
-                zip(
-                    weights.parameters, torch.stack([u.any() for u in pieces]).tolist(), strict=True
-                )
-            )
+            is_nonzero = torch.stack([u.any() for u in pieces]).tolist()
+            acts = dict(zip(weights.parameters, is_nonzero, strict=True))
             parameters = (p for group in self.param_groups for p in group["params"])
             progress.steered = [place for place, p in enumerate(parameters) if acts.get(p)]
         if record:

@@ -81,9 +81,8 @@ class Planner:
         else:
             loss = float(problem.val.over(box, drawn).value(box.theta))
         fresh = problem.val_draw_size / min(problem.val.count, 2048) + elapsed / 100
-        progress.val_loss += min(max(fresh, 0.05), 1.0) * (
-            checked_val_loss(loss) - progress.val_loss
-        )
+        surprise = checked_val_loss(loss) - progress.val_loss
+        progress.val_loss += min(max(fresh, 0.05), 1.0) * surprise
 
         # The controls for a flat training loss. The leader's is for λ = 1.
         plain: Controls = {}

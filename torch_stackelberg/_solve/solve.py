@@ -136,10 +136,8 @@ def solve(
                 return ranks.total(stop)[0] > 0
 
             box.theta = ranks.broadcast(start)
-            train, val = (
-                _objective(box, train_data, "train_data"),
-                _objective(box, val_data, "val_data"),
-            )
+            train = _objective(box, train_data, "train_data")
+            val = _objective(box, val_data, "val_data")
             solution = _solve(train, val, coordinates, ranks, options, warm_start, observe)
             bar.set_description(f"solve: {solution.status}")
     if solution.status is not Status.DIVERGED:
@@ -214,7 +212,7 @@ def _solve(
 
 
 def _solution(game: Game, outcome: Outcome, message: str) -> Solution:
-    path, slices = outcome.path, game.slices
+    path, history, slices = outcome.path, outcome.history, game.slices
     if outcome.status is Status.DIVERGED:  # Describe the unchanged model, not a path of NaNs.
         path = Path(
             {}, game.start.expand(len(slices.rows) + 1, -1), game.start, 0.0, game.validation
@@ -230,12 +228,10 @@ def _solution(game: Game, outcome: Outcome, message: str) -> Solution:
         status=outcome.status,
         message=message,
         val_loss=path.val_loss,
-        multiplier=outcome.history[-1]["multiplier"]
-        if outcome.history
-        else game.constraint.multiplier,
+        multiplier=history[-1]["multiplier"] if history else game.constraint.multiplier,
         horizon=game.horizon,
         steps=slices.stages * game.flow.substeps,
-        history=outcome.history,
+        history=history,
         times=torch.linspace(0, game.horizon, len(trajectory), dtype=trajectory.dtype),
         trajectory=trajectory,
         leader_control=controls[LEADER],
