@@ -108,6 +108,16 @@ def test_a_leader_that_overshoots_the_target_gives_the_excess_back():
     assert val_loss(model, TRAIN) < fit
 
 
+def test_without_memory_to_look_ahead_the_agents_still_act(monkeypatch):
+    monkeypatch.setattr("torch_stackelberg._optimizer.look_ahead.free_bytes", lambda device: 1000)
+    model = classifier()
+    optimizer = stackelberg(model, target=0.6)
+    with pytest.warns(RuntimeWarning, match="too little free memory"):
+        train(model, optimizer, 40)
+    assert optimizer.report().target_met
+    assert optimizer.state[model[0].weight]["follower_control"].all()
+
+
 def test_finish_ends_a_run_early_and_only_once():
     model = classifier()
     optimizer = stackelberg(model, total_steps=1000)

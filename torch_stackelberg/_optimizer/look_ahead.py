@@ -14,11 +14,12 @@ from .._game.modes import Modes
 from .._game.shooting import Shooting
 from .._game.slices import Slices
 from .._game.still import StillGame
+from .._memory import free_bytes
 from .._objective.graph import plain_attention
 from .._objective.objective import Objective
 from .._objective.sandbox import Sandbox
 from .._objective.shared import Pooled
-from .._objective.weights import rms
+from .._objective.weights import Weights, rms
 from .._ranks import Ranks
 from .problem import Problem, Settings
 
@@ -29,6 +30,13 @@ _BATCH_SHARE, _BATCH_RANGE = 4, (8, 64)  # Curvature needs several times the mem
 def window_steps(settings: Settings) -> int:
     """One step per slice, but at least the two that it takes for curvature to matter."""
     return max(settings.slices, 2)
+
+
+def has_room(problem: Problem, settings: Settings, weights: Weights, agents: int) -> bool:
+    """Whether every rank can hold the sweeps; the count of copies is a fit to measured peaks."""
+    copies = 6 + 2 * agents + (2 + 3 * agents) * window_steps(settings)
+    needed = copies * len(weights) * weights.dtype.itemsize
+    return problem.ranks.total(needed > free_bytes(weights.device))[0] == 0
 
 
 def window_game(

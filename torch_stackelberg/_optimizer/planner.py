@@ -15,7 +15,7 @@ from . import feedback
 from .base import frozen_metric, gradient_norm, largest_rate
 from .controls import ControlState
 from .last_push import LastPush
-from .look_ahead import answer_at_once, iterate_once, length, window_game, window_steps
+from .look_ahead import answer_at_once, has_room, iterate_once, length, window_game, window_steps
 from .problem import Problem, Settings, checked_val_loss
 from .progress import Progress
 
@@ -167,6 +167,14 @@ class Planner:
         problem, settings = self.problem, self.settings
         is_first, progress.looked_ahead_at = progress.looked_ahead_at < 0, progress.step
         if not plain:
+            return plain
+        if not has_room(problem, settings, box.weights, len(plain)):
+            warnings.warn(
+                "There is too little free memory to look ahead, so the agents plan as if the "
+                "training loss were flat. Freeze weights or pass slices=1 to make room.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
             return plain
         stored = {
             role: u.expand(settings.slices, -1)

@@ -1,9 +1,7 @@
 """Refuses a problem that cannot fit, before anything large is allocated."""
 
-import psutil
-import torch
-
 from .._algorithms import anderson, descent
+from .._memory import free_bytes
 from .._objective.weights import Weights
 from .grid import Grid
 
@@ -15,7 +13,8 @@ _RESULT_ARRAYS = 3  # Every rank ends with the whole trajectory and both control
 def check_fit(grid: Grid, weights: Weights, ranks: int) -> None:
     row = len(weights) * weights.dtype.itemsize
     per_stage = row * (_ARRAYS / ranks + _RESULT_ARRAYS)
-    needed, free = per_stage * grid.stages + row * grid.steps / grid.stages, _free(weights.device)
+    needed = per_stage * grid.stages + row * grid.steps / grid.stages
+    free = free_bytes(weights.device)
     if needed <= free:
         return
     fitting = int(0.8 * free / per_stage)
@@ -25,10 +24,3 @@ def check_fit(grid: Grid, weights: Weights, ranks: int) -> None:
         f"{grid.stages:,} control steps, but {free / 2**30:,.1f} GiB of memory is free. Use "
         f"{coarser}fewer steps or fewer trainable parameters, or train with StackelbergOptimizer."
     )
-
-
-def _free(device: torch.device) -> int:
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    return psutil.virtual_memory().available
