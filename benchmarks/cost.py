@@ -40,9 +40,9 @@ CASES = {
     "cnn": Case(),
     "cnn, target": Case(target=0.5),
     "cnn, 10 times the parameters": Case("wide cnn"),
+    "cnn, 10 times the parameters, slices=1": Case("wide cnn", slices=1),
     "cnn, 10 times the validation data": Case(val_size=5000),
     "resnet18": Case("resnet18", steps=300),
-    "resnet18, slices=1": Case("resnet18", steps=300, slices=1),
 }
 
 

@@ -84,7 +84,9 @@ class Examples(Data):
         batches = self._batches(size)
         seed = epoch * batches + place
         if self.count() <= _LARGEST_SHUFFLE:
-            places = shuffled(self.count(), epoch).tensor_split(batches)[place]
+            rows, longer = divmod(self.count(), batches)
+            first, last = (k * rows + min(k, longer) for k in (place, place + 1))
+            places = shuffled(self.count(), epoch)[first:last]
         else:
             generator = torch.Generator().manual_seed(seed)
             places = torch.randint(self.count(), (self.count() // batches,), generator=generator)

@@ -41,10 +41,11 @@ class ControlState(defaultdict[Tensor, Any]):
     def buffer(self, role: str, p: Tensor) -> Tensor:
         """The agent's buffer, which follows its parameter to another device or type."""
         entry, key = self[p], KEYS[role]
-        if entry[key].dtype != p.dtype or entry[key].device != p.device:
+        buffer: Tensor = entry[key]
+        if buffer.dtype != p.dtype or buffer.device != p.device:
             with torch.inference_mode(False):
-                entry[key] = entry[key].to(p)
-        return entry[key]
+                buffer = entry[key] = buffer.to(p)
+        return buffer
 
     def read(self, role: str, weights: Weights) -> Tensor:
         rows = (self.buffer(role, p).reshape(self.slices, p.numel()) for p in weights.parameters)
@@ -60,14 +61,14 @@ class ControlState(defaultdict[Tensor, Any]):
         """θ ← θ + h u2, for the parameters that the base has just stepped."""
         for group in base.param_groups:
             moving = [p for p in group["params"] if p.grad is not None and p.requires_grad]
-            precise = [p for p in moving if p.element_size() > 2]
+            precise = [p for p in moving if p.itemsize > 2]
             controls, rate = [self.buffer(FOLLOWER, p)[row] for p in precise], group["lr"]
             if precise and isinstance(rate, Tensor):
                 torch._foreach_add_(precise, torch._foreach_mul(controls, rate.squeeze()))
             elif precise:
                 torch._foreach_add_(precise, controls, alpha=rate)
-            for p in moving:
-                if p.element_size() <= 2:
+            for p in moving if len(precise) < len(moving) else ():
+                if p.itemsize <= 2:
                     change = self.buffer(FOLLOWER, p)[row].float() * rate
                     _add_dithered(p, change, step * _GOLDEN_RATIO % 1)
 
