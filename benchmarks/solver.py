@@ -10,6 +10,10 @@ import dataclasses
 import subprocess
 import sys
 import time
+from collections import Counter
+from collections.abc import Callable
+from statistics import median
+from typing import Any
 from unittest import mock
 
 import torch
@@ -95,33 +99,38 @@ METHODS = {"solve": with_solve, "odeint and L-BFGS": with_autograd}
 
 
 def iteration_times(problem: Network) -> tuple[float, float]:
-    """Seconds for an iteration of Algorithm 1, and for as many bare gradients and products."""
-    stamps, calls = [], {"gradient": 0, "curvature": 0}
+    """Median seconds for an iteration of Algorithm 1, and its ratio to the bare products in it.
 
-    def counted(name: str, original: object) -> object:
+    The two are timed in turn, so that they meet the same machine.
+    """
+    model, (x, y), _ = problem.build()
+    parameters = list(model.parameters())
+    vectors = [torch.randn_like(p) for p in parameters]
+    calls, whole, bare, began = Counter(), [], [], 0.0
+
+    def counted(name: str, original: Callable) -> Any:
         def call(*arguments: object) -> Tensor:
-            calls[name] += len(stamps) == 2
+            calls[name] += 1
             return original(*arguments)
 
         return mock.patch.object(Objective, name, call)
 
-    with counted("gradient", Objective.gradient), counted("curvature", Objective.curvature):
-        problem.solve(
-            max_iterations=5, tol=1e-12, callback=lambda record: stamps.append(time.perf_counter())
-        )
-
-    model, (x, y), _ = problem.build()
-    parameters, bare = list(model.parameters()), []
-    vectors = [torch.randn_like(p) for p in parameters]
-    for _ in range(3):
-        began = time.perf_counter()
-        for _ in range(calls["gradient"]):
+    @torch.enable_grad()
+    def repeat_bare(record: dict[str, float]) -> None:
+        nonlocal began
+        ended = time.perf_counter()
+        for _ in range(calls.pop("gradient")):
             torch.autograd.grad(F.mse_loss(model(x), y), parameters)
-        for _ in range(calls["curvature"]):
+        for _ in range(calls.pop("curvature")):
             gradients = torch.autograd.grad(F.mse_loss(model(x), y), parameters, create_graph=True)
             torch.autograd.grad(gradients, parameters, vectors)
-        bare.append(time.perf_counter() - began)
-    return min(b - a for a, b in zip(stamps[1:-1], stamps[2:], strict=True)), min(bare)
+        whole.append(ended - began)
+        began = time.perf_counter()
+        bare.append(began - ended)
+
+    with counted("gradient", Objective.gradient), counted("curvature", Objective.curvature):
+        problem.solve(max_iterations=8, tol=1e-12, callback=repeat_bare)
+    return median(whole[1:]), median(a / b for a, b in zip(whole[1:], bare[1:], strict=True))
 
 
 if __name__ == "__main__":
@@ -141,8 +150,8 @@ if __name__ == "__main__":
             row(case, name, f"{cost:.5f}", gradients, time.perf_counter() - began)
     head("An iteration of Algorithm 1", ["Steps", "Seconds", "Ratio to its bare products"])
     for name, steps in (("easy", 64), ("easy", 640), ("wide", 64)):
-        whole, bare = iteration_times(dataclasses.replace(PROBLEMS[name], steps=steps))
-        row(name, steps, f"{whole:.3f}", whole / bare)
+        seconds, ratio = iteration_times(dataclasses.replace(PROBLEMS[name], steps=steps))
+        row(name, steps, f"{seconds:.3f}", ratio)
     head("Peak memory above the process's baseline", ["MiB"])
     for name in METHODS:
         command = [sys.executable, "-m", __spec__.name, name]

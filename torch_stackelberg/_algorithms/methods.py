@@ -49,9 +49,11 @@ class Method:
             del quick
             path = game.forward(controls)
         if both:
-            yield from best_responses(game, rule, path)
+            careful = best_responses(game, rule, path)
         else:
-            yield from descend(lone_descent(game, rule, next(iter(game.agents)), path), path)
+            careful = descend(lone_descent(game, rule, next(iter(game.agents)), path), path)
+        del path
+        yield from careful
 
 
 def _while_it_pays(
