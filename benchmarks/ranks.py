@@ -3,7 +3,7 @@
 Usage: torchrun --standalone --nproc-per-node 2 -m benchmarks.ranks
 
 Each process has one thread. Rank 0 makes the one-process runs while rank 1 waits. A time is the
-best of three whole calls of `solve`.
+best of two whole calls of `solve`.
 """
 
 import time
@@ -33,7 +33,7 @@ HEADER = (
 )
 
 
-def timed(problem: Network, repeats: int = 3, **options: Any) -> tuple[Solution, float]:
+def timed(problem: Network, repeats: int = 2, **options: Any) -> tuple[Solution, float]:
     times = []
     for _ in range(repeats):
         began = time.perf_counter()
