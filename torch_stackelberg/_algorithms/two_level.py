@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._game.game import Game, Path
-from .._game.modes import field_spectrum
+from .._game.modes import largest_curvature
 from .._game.slices import Slices
 from .descent import Descent
 from .rules import Rule
@@ -22,8 +22,7 @@ def lone_descent(game: Game, rule: Rule, role: str, path: Path) -> Descent:
     flow, stages = game.flow, game.slices.stages
     factors = [k for k in range(_LEAST_FACTOR, stages // _FEWEST_STAGES + 1) if stages % k == 0]
     if factors and game.slices.ranks.size == 1 and game.agents[role].bound is None:
-        spectra = (field_spectrum(flow.field_at(0), at, 6)[0] for at in (game.start, path.end))
-        curvature = max(float(values.abs().max()) for values in spectra)
+        curvature = max(largest_curvature(flow.field_at(0), at, 6) for at in (game.start, path.end))
         if stable := [k for k in factors if k * flow.step * curvature <= _LONGEST_STEP]:
             return TwoLevel(game, rule, role, stable[-1])
     return Descent(game, rule, role)

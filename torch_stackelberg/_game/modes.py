@@ -47,6 +47,10 @@ def field_spectrum(
     return spectrum(lambda vector: field.curvature(theta, vector[None])[0], theta, rank, mask)
 
 
+def largest_curvature(field: Field, theta: Tensor, rank: int = 10) -> float:
+    return float(field_spectrum(field, theta, rank)[0].abs().max())
+
+
 @dataclass(frozen=True)
 class Modes:
     """Along each row of `vectors`, a stage takes a deviation x to `decay` x + `gain` v.

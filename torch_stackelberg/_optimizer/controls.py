@@ -67,7 +67,7 @@ class ControlState(defaultdict[Tensor, Any]):
                 torch._foreach_add_(precise, torch._foreach_mul(controls, rate.squeeze()))
             elif precise:
                 torch._foreach_add_(precise, controls, alpha=rate)
-            for p in moving if len(precise) < len(moving) else ():
+            for p in moving:
                 if p.itemsize <= 2:
                     change = self.buffer(FOLLOWER, p)[row].float() * rate
                     _add_dithered(p, change, step * _GOLDEN_RATIO % 1)

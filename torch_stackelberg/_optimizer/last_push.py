@@ -10,7 +10,6 @@ from torch import Tensor
 from .._algorithms.rules import RULES
 from .._game.agent import LEADER, Agent
 from .._game.still import StillGame
-from .._objective.objective import Objective
 from .._objective.sandbox import Sandbox
 from .._objective.shared import Pooled
 from .._objective.weights import rms
@@ -111,19 +110,16 @@ class LastPush:
         if theta is None:
             return None
         unseen = map(self._train_batch, range(32, 40))
-        return (
-            theta if sum(batch.value(theta) - batch.value(start) for batch in unseen) < 0 else None
-        )
+        change = sum(batch.value(theta) - batch.value(start) for batch in unseen)
+        return theta if change < 0 else None
 
     def _val_batch(self, k: int) -> Pooled:
         val = self.problem.val
         return val.over(self.box, val.draw(self.first_draw + k, self.problem.batch_size))
 
     def _train_batch(self, k: int) -> Pooled:
-        problem, ranks = self.problem, self.problem.ranks
-        index = (self.first_draw + k) * ranks.size + ranks.rank
-        mine = Objective(self.box, [problem.train.draw(index, problem.batch_size)])
-        return Pooled(mine, 1 / ranks.size, ranks)
+        size = self.problem.batch_size
+        return self.problem.train_loss(self.box, self.first_draw + k, size, training=False)
 
     def _calibrated(self, theta: Tensor) -> tuple[Tensor, float]:
         """Scale the output layer by the best factor; also returns the sample's loss there.

@@ -16,9 +16,7 @@ from .._game.slices import Slices
 from .._game.still import StillGame
 from .._memory import free_bytes
 from .._objective.graph import plain_attention
-from .._objective.objective import Objective
 from .._objective.sandbox import Sandbox
-from .._objective.shared import Pooled
 from .._objective.weights import Weights, rms
 from .._ranks import Ranks
 from .problem import Problem, Settings
@@ -63,11 +61,10 @@ def window_game(
 
     def field_at(j: int) -> Field:
         if j not in fields:
-            index = (first_draw + j) * ranks.size + ranks.rank
-            mine = Objective(
-                box, [problem.train.draw(index, min(size, problem.batch_size))], training=True
+            loss = problem.train_loss(
+                box, first_draw + j, min(size, problem.batch_size), training=True
             )
-            fields[j] = mine if by_slices else Pooled(mine, 1 / ranks.size, ranks)
+            fields[j] = loss.objective if by_slices else loss
         return fields[j]
 
     agents = {}

@@ -13,8 +13,9 @@ from .._checks import check_choice, check_count, check_finite, check_not_negativ
 from .._objective.data import Data
 from .._objective.masks import Coordinates
 from .._objective.model import BatchLoss
+from .._objective.objective import Objective
 from .._objective.sandbox import Sandbox, sandbox
-from .._objective.shared import SharedData
+from .._objective.shared import Pooled, SharedData
 from .._objective.sources import open_data
 from .._objective.weights import Weights
 from .._ranks import Ranks
@@ -80,6 +81,11 @@ class Problem:
         with self.ranks.together(), sandbox(self.model, weights, self.batch_loss) as box:
             box.adopt_buffers(self.ranks)
             yield box
+
+    def train_loss(self, box: Sandbox, draw: int, size: int, *, training: bool) -> Pooled:
+        """J0 on one batch per rank, which differs from rank to rank and from draw to draw."""
+        batch = self.train.draw(draw * self.ranks.size + self.ranks.rank, size)
+        return Pooled(Objective(box, [batch], training=training), 1 / self.ranks.size, self.ranks)
 
     def agreed(self, number: float | Tensor) -> float:
         """The mean over the ranks, so that rounding cannot make them decide differently."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._game.flow import EulerFlow, Field, Flow
 from .._game.integrators import ADAPTIVE, OdeFlow
-from .._game.modes import field_spectrum
+from .._game.modes import largest_curvature
 from .._objective.objective import Objective
 
 DEFAULT_STEPS = 32
@@ -66,10 +66,6 @@ def choose_grid(
         assumed = grid.steps / grid.horizon
         curvature = min(met, 4 * assumed)
     return grid
-
-
-def largest_curvature(train: Field, theta: Tensor) -> float:
-    return float(field_spectrum(train, theta, 10)[0].abs().max())
 
 
 def is_unstable(train: Objective, end: Tensor) -> bool:

@@ -14,6 +14,7 @@ from .._algorithms.methods import Method
 from .._game.agent import FOLLOWER, LEADER
 from .._game.constraint import Constraint
 from .._game.game import Game, Path
+from .._game.modes import largest_curvature
 from .._game.slices import Slices
 from .._objective.graph import plain_attention
 from .._objective.masks import Coordinates, Leader
@@ -24,7 +25,7 @@ from .._objective.sources import open_data
 from .._objective.stacked import stacked_if_faster
 from .._objective.weights import Weights
 from .._ranks import Ranks
-from .grid import choose_grid, is_unstable, largest_curvature
+from .grid import choose_grid, is_unstable
 from .memory import check_fit
 from .options import Options
 from .solution import MESSAGES, Solution
