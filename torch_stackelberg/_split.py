@@ -32,15 +32,15 @@ def split(
     if not 0 < val_fraction < 1:
         raise ValueError(f"val_fraction={val_fraction} is out of range. Pass a number in (0, 1).")
     count = _count(data)
-    generator = torch.Generator().manual_seed(seed)
+    generator = torch.Generator("cpu").manual_seed(seed)
 
     def shuffled(rows: Tensor) -> Tensor:
-        return rows[torch.randperm(len(rows), generator=generator)]
+        return rows[torch.randperm(len(rows), generator=generator, device="cpu")]
 
     def drawn(rows: Tensor) -> Tensor:
         if not replacement or not len(rows):
             return rows
-        return rows[torch.randint(len(rows), (len(rows),), generator=generator)]
+        return rows[torch.randint(len(rows), (len(rows),), generator=generator, device="cpu")]
 
     train, val = [], []
     wanted = min(max(round(val_fraction * count), 1), count - 1)
@@ -74,13 +74,13 @@ def _count(data: Any) -> int:
 
 def _strata(labels: Any, count: int) -> list[Tensor]:
     if labels is None:
-        return [torch.arange(count)]
+        return [torch.arange(count, device="cpu")]
     if not isinstance(labels, Sized) or len(labels) != count or getattr(labels, "ndim", 1) != 1:
         raise ValueError(f"stratify must hold one label for each of the {count} examples.")
     rows: dict[Any, list[int]] = {}
     for row, label in enumerate(labels):  # type: ignore[arg-type,var-annotated]
         rows.setdefault(label.item() if hasattr(label, "item") else label, []).append(row)
-    return [torch.tensor(stratum) for stratum in rows.values()]
+    return [torch.tensor(stratum, device="cpu") for stratum in rows.values()]
 
 
 def _select(data: Any, rows: Tensor) -> Any:

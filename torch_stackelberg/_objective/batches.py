@@ -1,7 +1,10 @@
 """One batch of any structure: its size, its device, and subsets of its rows."""
 
 import copy
-from collections.abc import Callable, Mapping, MutableMapping
+import functools
+import sys
+import zlib
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 
-from .randomness import shuffled
+from .randomness import CPU
+
+_HASHED_BYTES = 2**14  # Of a row. Two rows that agree in so many, evenly spread, count as one.
 
 
 @dataclass(frozen=True)
@@ -19,21 +24,30 @@ class Batch:
     content: Any
     size: int
     seed: int
+    mass: float | None = None  # What the loss divides by, where that has been measured
+
+    @property
+    def weight(self) -> float:
+        """Its weight in a mean over batches."""
+        return self.size if self.mass is None else self.mass
 
     @classmethod
     def of(cls, content: Any, seed: int) -> "Batch":
         """Count the examples along the first axis of the first tensor."""
-        sizes = [len(leaf) for leaf in leaves(content) if isinstance(leaf, Tensor) and leaf.ndim]
+        arrays = (leaf for leaf in leaves(content) if getattr(leaf, "ndim", 0))
+        sizes = [array.size(0) if isinstance(array, Tensor) else len(array) for array in arrays]
         return cls(content, sizes[0] if sizes else 1, seed)
 
-    def on(self, device: torch.device) -> Any:
-        """The content in new containers, which the loss is free to alter."""
-        return _map(lambda leaf: leaf.to(device) if hasattr(leaf, "to") else leaf, self.content)
+    def on(self, device: torch.device | None) -> Any:
+        """The content in new containers, which the loss is free to alter. None moves nothing."""
+        return map_leaves(
+            lambda x: x.to(device) if device and hasattr(x, "to") else x, self.content
+        )
 
     @property
     def has_rows(self) -> bool:
         """Whether it is made of nothing but tensors with one row per example."""
-        return all(
+        return bool(leaves(self.content)) and all(
             isinstance(leaf, Tensor)
             and not leaf.is_nested
             and leaf.layout == torch.strided
@@ -41,32 +55,74 @@ class Batch:
             for leaf in leaves(self.content)
         )
 
-    def rows(self, index: Tensor) -> "Batch":
-        return Batch(_map(lambda leaf: leaf[index], self.content), len(index), self.seed)
+    @property
+    def layout(self) -> tuple[Any, ...]:
+        """Batches with rows can be joined if they agree in this."""
+        return tuple((leaf.shape[1:], leaf.dtype, leaf.device) for leaf in leaves(self.content))
 
-    def at_most(self, size: int) -> "Batch":
-        return self if self.size <= size else self.rows(shuffled(self.size, self.seed)[:size])
+    @property
+    def nbytes(self) -> int:
+        tensors = (leaf for leaf in leaves(self.content) if isinstance(leaf, Tensor))
+        return sum(tensor.numel() * tensor.itemsize for tensor in tensors)
 
-    def divided(self, parts: int) -> list["Batch"]:
-        order = shuffled(self.size, self.seed)
-        return [self.rows(rows) for rows in order.tensor_split(min(parts, self.size))]
+    def key(self) -> int:
+        """A number that equal batches share, on any rank."""
+        keys = []
+        for leaf in leaves(self.content):
+            if isinstance(leaf, Tensor) and leaf.layout == torch.strided and not leaf.is_nested:
+                keys.append(row_keys([leaf[None]])[0])
+            elif isinstance(leaf, (str, int, float)):
+                keys.append(zlib.crc32(repr(leaf).encode()))
+            elif (numpy := sys.modules.get("numpy")) and isinstance(leaf, numpy.ndarray):
+                keys.append(zlib.crc32(leaf.tobytes()))
+            elif leaf is not None:  # It cannot be compared, and may be all that differs.
+                return 0
+        return hash(tuple(keys))
+
+
+def rows_of(content: Any, rows: Sequence[int]) -> Any:
+    index = torch.tensor(rows, device=CPU, dtype=torch.long)
+    return map_leaves(lambda leaf: leaf[index], content)
+
+
+def joined(contents: Sequence[Any]) -> Any:
+    columns = zip(*map(leaves, contents), strict=True)
+    return map_leaves(lambda _: torch.cat(next(columns)), contents[0])
+
+
+def row_keys(tensors: Sequence[Tensor]) -> list[int]:
+    """One number per row, which equal rows share."""
+    keys = torch.ones(len(tensors[0]), dtype=torch.long, device=CPU)
+    for tensor in filter(torch.numel, tensors):
+        rows = tensor.detach().reshape(len(keys), -1)
+        rows = rows[:, :: rows[0].nbytes // _HASHED_BYTES + 1].cpu()
+        octets = rows.clone(memory_format=torch.contiguous_format).flatten().view(torch.uint8)
+        octets = octets.view(len(keys), -1)
+        keys = 31 * keys + (octets * _hash_weights()[: octets.shape[1]]).sum(1)
+    return keys.tolist()
+
+
+@functools.cache
+def _hash_weights() -> Tensor:
+    generator = torch.Generator(CPU).manual_seed(0)
+    return torch.randint(2**40, (2 * _HASHED_BYTES,), generator=generator, device=CPU)
 
 
 def leaves(content: Any) -> list[Any]:
     found: list[Any] = []
-    _map(found.append, content)
+    map_leaves(found.append, content)
     return found
 
 
-def _map(function: Callable[[Any], Any], content: Any) -> Any:
+def map_leaves(function: Callable[[Any], Any], content: Any) -> Any:
     if isinstance(content, (Tensor, PackedSequence)):
         return function(content)
     if isinstance(content, (list, tuple)):
-        items = [_map(function, item) for item in content]
+        items = [map_leaves(function, item) for item in content]
         return type(content)(*items) if hasattr(content, "_fields") else type(content)(items)
     if isinstance(content, Mapping):
         result = copy.copy(content) if isinstance(content, MutableMapping) else {}
         for key, value in content.items():
-            result[key] = _map(function, value)
+            result[key] = map_leaves(function, value)
         return result
     return function(content)

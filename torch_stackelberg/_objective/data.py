@@ -1,185 +1,159 @@
-"""Batches of our own from the user's data, without touching the iterator of the user's loop.
+"""The user's data with random access, so that reading it never touches the user's own iterator.
 
-What is read depends on an integer alone, so a counter is all that a checkpoint has to hold.
+A set is made of *units*, the smallest parts that can be regrouped: examples, or whole batches.
+What is read depends on integers alone, so counters are all that a checkpoint has to hold.
 Reading seeds the global generators: do it inside `borrowed_generators`.
 """
 
+import functools
 import itertools
 import math
+import random
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-import torch
-from torch import Tensor
+from .batches import Batch, joined, leaves, row_keys, rows_of
+from .randomness import seed_everything
 
-from .batches import Batch
-from .randomness import seed_everything, shuffled
-
-_LARGEST_SHUFFLE = 2**16  # Larger sets are drawn with replacement, in constant memory.
+# What is held in memory of a set that has no random access to its rows
+HELD_EXAMPLES, HELD_BYTES = 2**14, 2**28
 
 
 class Data(ABC):
-    """A data set that can be read whole, or sampled in batches of a chosen size."""
-
-    divisible = True  # Cleared for a model that takes only batches of the size it was given.
-
-    @abstractmethod
-    def whole(self) -> Iterator[Batch]:
-        """Every example once, in the user's batch size."""
+    units: int
+    per_batch: int  # The units in one of the user's batches
+    is_complete = True  # False for the first batches of a stream, which may be ordered
 
     @abstractmethod
-    def draw(self, index: int, size: int) -> Batch:
-        """Batch number `index` of an endless series of passes, cut to `size` where possible."""
+    def read(self, places: Sequence[int], seed: int) -> list[Batch]:
+        """These units, in as few batches as they can be joined to."""
 
     @abstractmethod
-    def sample(self, seed: int, size: int) -> Iterator[Batch]:
-        """One pass in batches like those of `draw`, shuffled where possible."""
+    def keys(self, places: Sequence[int]) -> list[int]:
+        """A number for each of these units that its repeats share, or 0 where that is unknown."""
 
     @abstractmethod
-    def count(self) -> int:
-        """The number of examples."""
+    def examples(self) -> int:
+        """About how many examples there are."""
 
-    @abstractmethod
-    def shard(self, rank: int, ranks: int) -> "Data":
-        """One of `ranks` disjoint parts that make up the whole."""
+    def whole(self, rank: int = 0, ranks: int = 1, most: int | None = None) -> Iterator[Batch]:
+        """Every `ranks`-th of the user's batches, or of batches of at `most` so many units."""
+        size = min(self.per_batch, most or self.per_batch)
+        for first in range(rank * size, self.units, ranks * size):
+            yield from self.read(range(first, min(first + size, self.units)), first)
 
-    def divide(self, batch: Batch, parts: int) -> list[Batch]:
-        return batch.divided(parts) if parts > 1 and self.divisible and batch.has_rows else [batch]
-
-    def _cut(self, batch: Batch, size: int) -> Batch:
-        return batch.at_most(size) if self.divisible and batch.has_rows else batch
+    def sample(self, count: int, seed: int) -> list[int]:
+        """The places of up to `count` units, in random order."""
+        return random.Random(seed).sample(range(self.units), min(count, self.units))
 
 
+@dataclass
 class Examples(Data):
-    """Examples with random access: `fetch` makes a batch from a list of `indices`."""
+    """Examples, of which `fetch` makes a batch from a list of `indices`."""
 
-    def __init__(self, fetch: Callable[[list[int]], Any], indices: Sequence[int], batch_size: int):
-        self.fetch, self.indices, self.batch_size = fetch, indices, batch_size
+    fetch: Callable[[list[Any]], Any]
+    indices: Sequence[Any]
+    per_batch: int
+    has_batch_size: bool = False  # Whether `per_batch` is the user's choice
+    is_shuffled: bool = False  # Whether the user's loader regroups them too
+    drops_last: bool = False
+    is_tensors: bool = False  # Whether a batch is nothing but rows of stored tensors
 
-    def whole(self) -> Iterator[Batch]:
-        for start in range(0, self.count(), self.batch_size):
-            yield self._read(range(start, min(start + self.batch_size, self.count())), start)
+    def __post_init__(self) -> None:
+        self.units = len(self.indices)
 
-    def draw(self, index: int, size: int) -> Batch:
-        return self._batch(*divmod(index, self._batches(size)), size)
+    def read(self, places: Sequence[int], seed: int) -> list[Batch]:
+        if not self.is_tensors:
+            seed_everything(seed)
+        return [Batch(self.fetch([self.indices[place] for place in places]), len(places), seed)]
 
-    def sample(self, seed: int, size: int) -> Iterator[Batch]:
-        return (self._batch(seed, place, size) for place in range(self._batches(size)))
+    def keys(self, places: Sequence[int]) -> list[int]:
+        if not self.is_tensors:  # One by one and with one seed: padding and augmentation vary.
+            return [self.read([place], 0)[0].key() for place in places]
+        batches = (self.read(places[k : k + 256], 0)[0] for k in range(0, len(places), 256))
+        return [key for batch in batches for key in row_keys(leaves(batch.content))]
 
-    def count(self) -> int:
-        return len(self.indices)
+    def examples(self) -> int:
+        return self.units
 
-    def shard(self, rank: int, ranks: int) -> Data:
-        indices = self.indices
-        if self.count() <= _LARGEST_SHUFFLE:  # Labels that take turns would sort into the shards.
-            indices = [indices[place] for place in shuffled(self.count(), 0).tolist()]
-        return Examples(self.fetch, indices[rank::ranks], self.batch_size)
+    def as_batches(self) -> "Batches":
+        """The user's own batches, as units."""
+        size, order = self.per_batch, self.indices
+        if self.is_shuffled:
+            order = [order[place] for place in self.sample(max(2**20 // size, 1) * size, 0)]
+        count = max(len(order) // size, 1) if self.drops_last else math.ceil(len(order) / size)
+        return Batches(range(count), functools.partial(_run_of, self.fetch, order, size))
 
-    def _batches(self, size: int) -> int:
-        size = min(size, self.batch_size) if self.divisible else self.batch_size
-        return math.ceil(self.count() / size)
 
-    def _batch(self, epoch: int, place: int, size: int) -> Batch:
-        batches = self._batches(size)
-        seed = epoch * batches + place
-        if self.count() <= _LARGEST_SHUFFLE:
-            rows, longer = divmod(self.count(), batches)
-            first, last = (k * rows + min(k, longer) for k in (place, place + 1))
-            places = shuffled(self.count(), epoch)[first:last]
-        else:
-            generator = torch.Generator().manual_seed(seed)
-            places = torch.randint(self.count(), (self.count() // batches,), generator=generator)
-        return self._read(places.tolist(), seed)
-
-    def _read(self, places: Sequence[int], seed: int) -> Batch:
-        seed_everything(seed)
-        return Batch(self.fetch([int(self.indices[place]) for place in places]), len(places), seed)
+def _run_of(fetch: Callable[[list[Any]], Any], order: Sequence[Any], size: int, k: int) -> Batch:
+    indices = list(order[k * size : (k + 1) * size])
+    return Batch(fetch(indices), len(indices), 0)
 
 
 class Batches(Data):
-    """Ready-made batches with random access. `fetch` turns an item into its batch."""
+    """Ready-made batches. `fetch` turns an item into its batch."""
 
-    def __init__(self, items: Sequence[Any], fetch: Callable[[Any], Any] | None = None) -> None:
-        self.items, self.fetch = items, fetch
+    per_batch = 1
 
-    def whole(self) -> Iterator[Batch]:
-        return (self._read(place, place) for place in range(len(self.items)))
+    def __init__(self, items: Sequence[Any], fetch: Callable[[Any], Batch] | None = None) -> None:
+        self.items, self.fetch, self.units = items, fetch, len(items)
 
-    def draw(self, index: int, size: int) -> Batch:
-        epoch, place = divmod(index, len(self.items))
-        return self._cut(self._read(int(shuffled(len(self.items), epoch)[place]), index), size)
+    def read(self, places: Sequence[int], seed: int) -> list[Batch]:
+        batches = []
+        for k, place in enumerate(places, start=seed):
+            seed_everything(k)
+            item = self.items[place]
+            batch = self.fetch(item) if self.fetch else Batch.of(item, k)
+            batches.append(Batch(batch.content, batch.size, k))
+        return batches
 
-    def sample(self, seed: int, size: int) -> Iterator[Batch]:
-        for place in shuffled(len(self.items), seed).tolist():
-            batch = self._read(place, seed + place)
-            yield from self.divide(batch, math.ceil(batch.size / size))
+    def keys(self, places: Sequence[int]) -> list[int]:
+        return [self.read([place], 0)[0].key() for place in places]
 
-    def count(self) -> int:
-        if self.fetch:
-            return sum(map(len, self.items))
-        return sum(batch.size for batch in self.whole())
+    def examples(self) -> int:
+        sizes = [batch.size for batch in self.read(range(min(self.units, 2)), 0)]
+        return round(self.units * sum(sizes) / max(len(sizes), 1))
 
-    def shard(self, rank: int, ranks: int) -> Data:
-        if len(self.items) >= ranks:
-            return Batches([self.items[k] for k in range(rank, len(self.items), ranks)], self.fetch)
-        parts = [part.content for batch in self.whole() for part in self.divide(batch, ranks)]
-        return Batches(parts[rank::ranks])
-
-    def _read(self, place: int, seed: int) -> Batch:
-        seed_everything(seed)
-        item = self.items[place]
-        return Batch(self.fetch(item), len(item), seed) if self.fetch else Batch.of(item, seed)
-
-
-class Stream(Data):
-    """Batches that can only be read in order, of which this rank takes every `ranks`-th."""
-
-    def __init__(self, source: Iterable[Any], name: str, rank: int = 0, ranks: int = 1) -> None:
-        self.source, self.name, self.rank, self.ranks = source, name, rank, ranks
-        self._length: int | None = None
-        self._reader: Iterator[Batch] | None = None
-        self._position = 0
-
-    def whole(self) -> Iterator[Batch]:
-        seed_everything(0)
-        for position, content in enumerate(self.source):
-            if position % self.ranks == self.rank:
-                yield Batch.of(content, position)
-            seed_everything(position + 1)
-
-    def draw(self, index: int, size: int) -> Batch:
-        place = index % self._length if self._length else index
-        reader, self._reader = self._reader, None  # An exception leaves no dead reader behind.
-        if reader is None or place < self._position:
-            reader, self._position = self.whole(), 0
-        for batch in itertools.islice(reader, place + 1 - self._position):
-            self._position += 1
-            if self._position > place:
-                self._reader = reader
-                return self._cut(Batch(batch.content, batch.size, index), size)
-        if not self._position:
-            raise ValueError(
-                f"{self.name} was empty when it was read again, like a one-shot iterator. "
-                "Pass a DataLoader, a list of batches, or an object whose __iter__ starts anew."
-            )
-        self._length = self._position
-        return self.draw(index, size)
-
-    def sample(self, seed: int, size: int) -> Iterator[Batch]:
-        for batch in self.whole():
-            yield from self.divide(batch, math.ceil(batch.size / size))
-
-    def count(self) -> int:
-        return sum(batch.size for batch in self.whole())
-
-    def shard(self, rank: int, ranks: int) -> Data:
-        return Stream(self.source, self.name, rank, ranks)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_reader": None}
+    def as_rows(self) -> "Rows | None":
+        """The rows of these batches, or of a sample of them, as units; None if they have none."""
+        batches, examples, nbytes = [], 0, 0
+        for place in self.sample(HELD_EXAMPLES, 0):
+            (batch,) = self.read([place], place)
+            if not batch.has_rows:
+                return None
+            batches.append(batch)
+            examples, nbytes = examples + batch.size, nbytes + batch.nbytes
+            if examples >= HELD_EXAMPLES or nbytes >= HELD_BYTES:
+                break
+        return Rows(batches)
 
 
-def rows_of(tensors: Sequence[Tensor], indices: list[int]) -> tuple[Tensor, ...]:
-    index = torch.tensor(indices)
-    return tuple(tensor[index] for tensor in tensors)
+class Rows(Data):
+    """The rows of ready-made batches. Those of one layout can be joined."""
+
+    def __init__(self, batches: list[Batch]) -> None:
+        self.batches, self.layouts = batches, [batch.layout for batch in batches]
+        self.origins = [(k, row) for k, batch in enumerate(batches) for row in range(batch.size)]
+        self.units, self.per_batch = len(self.origins), max(batch.size for batch in batches)
+
+    def read(self, places: Sequence[int], seed: int) -> list[Batch]:
+        """Runs of rows with one layout become a batch each, so the order is kept."""
+        batches = []
+        origins = (self.origins[place] for place in places)
+        for _, run in itertools.groupby(origins, lambda origin: self.layouts[origin[0]]):
+            wanted = list(run)
+            parts = [
+                rows_of(self.batches[k].content, [row for _, row in rows])
+                for k, rows in itertools.groupby(wanted, lambda origin: origin[0])
+            ]
+            batches.append(Batch(joined(parts), len(wanted), seed))
+        return batches
+
+    def keys(self, places: Sequence[int]) -> list[int]:
+        keys = [key for batch in self.batches for key in row_keys(leaves(batch.content))]
+        return [keys[place] for place in places]
+
+    def examples(self) -> int:
+        return self.units

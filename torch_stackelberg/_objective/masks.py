@@ -6,6 +6,7 @@ from fnmatch import fnmatchcase
 import torch
 from torch import Tensor, nn
 
+from .shards import local, shard_like
 from .weights import Weights
 
 Leader = str | Iterable[str | Tensor] | Mapping[str, Tensor | bool] | Tensor | None
@@ -17,6 +18,7 @@ class Coordinates:
     def __init__(self, model: nn.Module, leader: Leader) -> None:
         self.shared = leader is None
         self._owned: dict[Tensor, Tensor] = {}
+        self._shares: dict[tuple[str, Tensor], bool | Tensor] = {}
         if leader is None:
             return
         named = list(model.named_parameters(remove_duplicate=False))
@@ -36,6 +38,18 @@ class Coordinates:
             for p in matches:
                 share = _checked(pattern, mask, p.shape)
                 self._owned[p] = share | self._owned[p] if p in self._owned else share
+
+    def share(self, role: str, p: Tensor) -> bool | Tensor:
+        """The agent's part of `p`: all, none, or a mask over this rank's shard, which is kept."""
+        if self.shared:
+            return True
+        share = self._shares.get((role, p))
+        if share is None or (isinstance(share, Tensor) and share.device != local(p).device):
+            mask = self._owned.get(p, torch.tensor(False, device="cpu"))
+            mask = mask if role == "leader" else ~mask
+            is_mixed = bool(mask.any()) and not bool(mask.all())
+            share = self._shares[role, p] = shard_like(mask, p) if is_mixed else bool(mask.all())
+        return share
 
     def acting(self, weights: Weights) -> set[str]:
         """The agents that have at least one coordinate."""

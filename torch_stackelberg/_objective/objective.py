@@ -51,13 +51,13 @@ class Objective:
 
     def _mean(self, terms: Callable[[Batch], Sequence[Tensor]]) -> Sequence[Tensor]:
         means: Sequence[Tensor] = ()
-        count = 0
+        count = 0.0
         for batch in self.batches:
-            if batch.size:
-                count += batch.size
+            if batch.weight:
+                count += batch.weight
                 new = terms(batch)
                 if means:
-                    new = [m.lerp(x, batch.size / count) for m, x in zip(means, new, strict=True)]
+                    new = [m.lerp(x, batch.weight / count) for m, x in zip(means, new, strict=True)]
                 means = new
         if not means:
             raise ValueError(

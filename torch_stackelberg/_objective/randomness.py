@@ -41,4 +41,4 @@ def borrowed_generators(device: torch.device = CPU) -> Iterator[None]:
 
 
 def shuffled(count: int, seed: int) -> torch.Tensor:
-    return torch.randperm(count, generator=torch.Generator().manual_seed(seed), device=CPU)
+    return torch.randperm(count, generator=torch.Generator(CPU).manual_seed(seed), device=CPU)

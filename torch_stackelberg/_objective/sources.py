@@ -2,17 +2,21 @@
 
 import copy
 import functools
+import inspect
 import itertools
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.utils import data as torch_data
 from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
-from .batches import Batch
-from .data import Batches, Data, Examples, Stream, rows_of
+from .batches import Batch, map_leaves, rows_of
+from .data import Batches, Data, Examples
 from .randomness import borrowed_generators, seed_everything
+from .streams import Stream
 
 DATASET_BATCH = 128
 _ENDLESS_SAMPLER_BATCHES = 4096
@@ -24,8 +28,8 @@ _COVERING_SAMPLERS = (
 _ACCEPTED = "a DataLoader, a Dataset, a list of batches, or an (x, y) pair of tensors"
 
 
-def open_data(source: Any, name: str, *, may_be_empty: bool = False) -> Data:
-    """Wrap `source`, which the user passed as the argument `name`."""
+def open_data(source: Any, name: str, *, may_be_empty: bool = False, glimpse: bool = False) -> Data:
+    """Wrap the user's argument `name`. With `glimpse`, a stream's first batches stand for it."""
     if isinstance(source, Iterator):
         raise TypeError(
             f"{name} is a one-shot iterator ({type(source).__name__}), but it must be read "
@@ -33,58 +37,78 @@ def open_data(source: Any, name: str, *, may_be_empty: bool = False) -> Data:
         )
     with borrowed_generators():
         data = _recognise(source, name)
-        if not may_be_empty and is_empty(data):
+        if not isinstance(data, Data):
+            _check_repeatable(data, name)
+            data = Stream(data, name, glimpse=glimpse)
+        if not may_be_empty and not data.examples():
             raise empty_error(name)
-        if isinstance(data, Stream):
-            _check_repeatable(data)
     return data
-
-
-def is_empty(data: Data) -> bool:
-    return not any(batch.size for batch in data.whole())
 
 
 def empty_error(name: str) -> ValueError:
     return ValueError(f"{name} is empty. Pass at least one example.")
 
 
-def _check_repeatable(stream: Stream) -> None:
-    source: Any = stream.source
-    if type(source) is DataLoader:
-        source = source.dataset
+def _check_repeatable(source: Any, name: str) -> None:
+    source = source.dataset if isinstance(source, DataLoader) else source
+    if not isinstance(source, Iterable) or inspect.isgeneratorfunction(type(source).__iter__):
+        return
+    # Making an iterator of a wrapper would start the workers of the loader inside.
+    if any(isinstance(part, DataLoader) for part in getattr(source, "__dict__", {}).values()):
+        return
     first = iter(source)
     if first is iter(source):
         raise TypeError(
-            f"{stream.name} hands out the same one-shot iterator each time, but it must be read "
+            f"{name} hands out the same one-shot iterator each time, but it must be read "
             f"many times. Make its __iter__ start anew, or pass {_ACCEPTED}."
         )
 
 
-def _recognise(source: Any, name: str) -> Data:
+def _recognise(source: Any, name: str) -> Data | Iterable[Any]:
+    """The data with random access, or else a stream of batches."""
     source = getattr(source, "base_dataloader", source)  # Inside a loader that accelerate prepared.
-    if isinstance(source, DataLoader) and type(source).__iter__ is DataLoader.__iter__:
-        return _from_loader(source, name)
+    if isinstance(source, DataLoader):
+        return _from_loader(source) if type(source).__iter__ is DataLoader.__iter__ else source
     if isinstance(source, IterableDataset):
-        return Stream(DataLoader(source, DATASET_BATCH), name)
-    if isinstance(source, Dataset) and isinstance(source, Sized):
-        fetch = functools.partial(_collated, source, default_collate)
-        return Examples(fetch, range(len(source)), DATASET_BATCH)
+        return DataLoader(source, DATASET_BATCH)
+    if _is_dataset(source):
+        return _examples(source, default_collate, range(len(source)), DATASET_BATCH)
     if _is_one_batch(source):
-        batch = Batch.of(source, 0)
+        batch = Batch.of(map_leaves(_as_tensor, source), 0)
         if isinstance(source, Mapping) or not batch.has_rows:
-            return Batches([source])
-        return Examples(functools.partial(rows_of, source), range(batch.size), max(batch.size, 1))
-    if isinstance(source, (Tensor, str, bytes, Mapping)) or not isinstance(source, Iterable):
+            return Batches([batch.content])
+        fetch = functools.partial(rows_of, batch.content)
+        return Examples(fetch, range(batch.size), max(batch.size, 1), is_tensors=True)
+    if (
+        _is_array(source)
+        or isinstance(source, (str, bytes, Mapping))
+        or not isinstance(source, Iterable)
+    ):
         raise TypeError(f"{name} is a {type(source).__name__}. Pass {_ACCEPTED}.")
-    return Batches(source) if isinstance(source, Sequence) else Stream(source, name)
+    return Batches(source) if isinstance(source, Sequence) else source
+
+
+def _is_dataset(source: Any) -> bool:
+    """A Dataset need not inherit from torch's. Hugging Face's can also be iterated."""
+    if not (isinstance(source, Sized) and hasattr(source, "__getitem__")):
+        return False
+    is_marked = isinstance(source, Dataset) or hasattr(source, "__getitems__")
+    return is_marked or not isinstance(source, Iterable)
+
+
+def _is_array(thing: Any) -> bool:
+    numpy = sys.modules.get("numpy")
+    return isinstance(thing, Tensor) or (numpy is not None and isinstance(thing, numpy.ndarray))
+
+
+def _as_tensor(leaf: Any) -> Any:
+    return torch.tensor(leaf) if _is_array(leaf) and not isinstance(leaf, Tensor) else leaf
 
 
 def _is_one_batch(source: Any) -> bool:
     if isinstance(source, Mapping):
-        return any(isinstance(value, Tensor) for value in source.values())
-    if not isinstance(source, (tuple, list)) or not source:
-        return False
-    if not all(isinstance(item, Tensor) for item in source):
+        return any(map(_is_array, source.values()))
+    if not isinstance(source, (tuple, list)) or not source or not all(map(_is_array, source)):
         return False
     # A list of tensors is a list of batches, unless it looks like [x, y].
     return isinstance(source, tuple) or (
@@ -94,26 +118,41 @@ def _is_one_batch(source: Any) -> bool:
     )
 
 
-def _from_loader(loader: DataLoader, name: str) -> Data:
+def _from_loader(loader: DataLoader) -> Data | Iterable[Any]:
     """Read the loader's data set in this process; its workers and generator stay undisturbed."""
     dataset, collate = loader.dataset, loader.collate_fn
     if isinstance(dataset, IterableDataset):
-        return Stream(DataLoader(dataset, loader.batch_size, collate_fn=collate), name)
+        return loader
     if loader.batch_sampler is None:  # The data set's items are batches already.
-        return Batches(_Items(dataset, collate, _indices(loader.sampler, dataset)))
-    fetch = functools.partial(_collated, dataset, collate)
+        return Batches(
+            _indices(loader.sampler, dataset), functools.partial(_item, dataset, collate)
+        )
     batcher = getattr(loader.batch_sampler, "batch_sampler", loader.batch_sampler)
-    if type(batcher) is torch_data.BatchSampler:
-        return Examples(fetch, _indices(batcher.sampler, dataset), batcher.batch_size)
-    return Batches(_one_pass(loader.batch_sampler, dataset), fetch)
+    if type(batcher) is not torch_data.BatchSampler:
+        groups = _one_pass(loader.batch_sampler, dataset)
+        return Batches(groups, functools.partial(_group, dataset, collate))
+    sampler = batcher.sampler
+    data = _examples(dataset, collate, _indices(sampler, dataset), batcher.batch_size)
+    data.has_batch_size, data.drops_last = True, batcher.drop_last
+    data.is_shuffled = isinstance(
+        sampler, torch_data.RandomSampler | torch_data.SubsetRandomSampler
+    )
+    return data
+
+
+def _examples(dataset: Any, collate: Any, indices: Sequence[Any], size: int) -> Examples:
+    if type(dataset) is torch_data.TensorDataset and collate is default_collate:
+        fetch = functools.partial(rows_of, list(dataset.tensors))
+        return Examples(fetch, indices, size, is_tensors=True)
+    return Examples(functools.partial(_collated, dataset, collate), indices, size)
 
 
 def _indices(sampler: Any, dataset: Any) -> Sequence[Any]:
     if type(sampler) in _COVERING_SAMPLERS:
         return range(len(getattr(sampler, "data_source", dataset)))
-    if type(sampler) is torch_data.SubsetRandomSampler:
-        return sampler.indices
-    return _one_pass(sampler, dataset)
+    is_subset = type(sampler) is torch_data.SubsetRandomSampler
+    indices = sampler.indices if is_subset else _one_pass(sampler, dataset)
+    return [k.item() if getattr(k, "ndim", None) == 0 else k for k in indices]
 
 
 def _one_pass(sampler: Any, dataset: Any) -> list[Any]:
@@ -124,20 +163,16 @@ def _one_pass(sampler: Any, dataset: Any) -> list[Any]:
     return list(itertools.islice(twin, limit))
 
 
-def _collated(dataset: Any, collate: Callable[[Any], Any], indices: list[int]) -> Any:
-    if type(dataset) is torch_data.TensorDataset and collate is default_collate:
-        return list(rows_of(dataset.tensors, indices))
+def _collated(dataset: Any, collate: Callable[[Any], Any], indices: list[Any]) -> Any:
     if getattr(dataset, "__getitems__", None):
         return collate(dataset.__getitems__(indices))
     return collate([dataset[index] for index in indices])
 
 
-class _Items(Sequence[Any]):
-    def __init__(self, dataset: Any, convert: Callable[[Any], Any], keys: Sequence[Any]) -> None:
-        self.dataset, self.convert, self.keys = dataset, convert, keys
+def _group(dataset: Any, collate: Callable[[Any], Any], indices: Iterable[Any]) -> Batch:
+    listed = list(indices)
+    return Batch(_collated(dataset, collate, listed), len(listed), 0)
 
-    def __len__(self) -> int:
-        return len(self.keys)
 
-    def __getitem__(self, place: Any) -> Any:
-        return self.convert(self.dataset[self.keys[place]])
+def _item(dataset: Any, convert: Callable[[Any], Any], key: Any) -> Batch:
+    return Batch.of(convert(dataset[key]), 0)

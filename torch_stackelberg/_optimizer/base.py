@@ -1,7 +1,7 @@
 """The base optimizer, whose step is the uncontrolled flow."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .._checks import check_not_negative
-from .._objective.weights import Weights
+from .._objective.shards import local, norms
+from .._ranks import Ranks
 
 
 def choose_base(model: nn.Module, base: Optimizer | None, lr: float | None) -> Optimizer:
@@ -42,8 +43,13 @@ def check_group(model: nn.Module, parameters: list[Any]) -> None:
     if strangers := sum(p not in own for p in tensors):
         raise ValueError(
             f"{strangers} of the base optimizer's parameters do not belong to the model. Build "
-            "base from this model's parameters, and register others, such as a loss's, on it."
+            "base from this model's parameters, after any sharding, and register others, such as "
+            "a loss's, on the model."
         )
+
+
+def places(base: Optimizer) -> dict[Tensor, int]:
+    return {p: k for k, p in enumerate(p for group in base.param_groups for p in group["params"])}
 
 
 def trainable(base: Optimizer) -> list[Tensor]:
@@ -54,35 +60,46 @@ def largest_rate(base: Optimizer) -> float:
     return max(float(group["lr"]) for group in base.param_groups)
 
 
-def gradient_norm(base: Optimizer) -> float:
-    """The norm of the gradient that the user's loop has just computed."""
-    gradients = [p.grad for p in trainable(base) if p.grad is not None]
-    dense = [g.coalesce().values() if g.is_sparse else g for g in gradients]
-    norms = torch._foreach_norm(dense) if dense else []
-    if not norms:
+def gradient_norm(base: Optimizer, ranks: Ranks) -> float:
+    """The norm of the gradient that the user's loop has just computed, without any loss scale."""
+    pairs = [(p, g) for p in trainable(base) if (g := p.grad) is not None]
+    parts = [g.detach().coalesce().values() if g.is_sparse else local(g) for _, g in pairs]
+    if not parts:
         return 0.0
-    return math.hypot(*torch.stack([n.float().to(norms[0].device) for n in norms]).tolist())
+    scale = getattr(base, "grad_scale", None)
+    norm = math.hypot(*norms(parts, [p for p, _ in pairs], ranks).tolist())
+    return norm if scale is None else norm / float(scale)
 
 
-def frozen_metric(base: Optimizer, weights: Weights) -> Tensor:
-    """M such that the base's step is about −h M ∇J0, where h is the largest learning rate."""
-    metric, step = weights.zeros(), largest_rate(base)
-    pieces = dict(zip(weights.parameters, weights.split(metric), strict=True))
-    for group in base.param_groups:
-        for p in filter(pieces.__contains__, group["params"]):
-            pieces[p].fill_(float(group["lr"]) / step)
-            if (moment := _second_moment(base.state.get(p, {}), group)) is not None:
-                root = moment.to(metric).sqrt()
-                # Without a floor, a dead unit that wakes in the look-ahead would jump anywhere.
-                root += 0.1 * root.mean()
-                pieces[p].div_(torch.where(root > 0, root, 1.0))
-    return metric
+def keeps_other_weights(base: Optimizer) -> bool:
+    """Whether it is schedule-free, or like it: `eval()` puts other weights into the model."""
+    return all(callable(getattr(base, name, None)) for name in ("train", "eval"))
 
 
-def _second_moment(state: dict[str, Any], group: dict[str, Any]) -> Tensor | None:
+@contextmanager
+def at_evaluation_weights(base: Any) -> Iterator[None]:
+    is_training = keeps_other_weights(base) and base.param_groups[0].get("train_mode", True)
+    if is_training:
+        base.eval()
+    try:
+        yield
+    finally:
+        if is_training:
+            base.train()
+
+
+def preconditioned(base: Optimizer, p: Tensor, group: dict[str, Any], vector: Tensor) -> Tensor:
+    """h M times `vector`, in new memory, where the base's step is about −h M ∇J0."""
+    state, scaled = base.state.get(p, {}), vector * float(group["lr"])
+    moment = None if "acc_delta" in state else state.get("square_avg", state.get("sum"))
     if "exp_avg_sq" in state and "betas" in group and "step" in state:
-        return state["exp_avg_sq"] / (1 - float(group["betas"][1]) ** max(float(state["step"]), 1))
-    return None if "acc_delta" in state else state.get("square_avg", state.get("sum"))
+        moment = state["exp_avg_sq"]
+        scaled *= math.sqrt(1 - float(group["betas"][1]) ** max(float(state["step"]), 1))
+    if not isinstance(moment, Tensor) or moment.shape != p.shape:
+        return scaled
+    root = moment.to(vector).sqrt()
+    root += 0.1 * root.mean()  # Without a floor, a dead unit that wakes would jump anywhere.
+    return scaled.div_(root.masked_fill_(root == 0, 1.0))
 
 
 @contextmanager
@@ -96,45 +113,3 @@ def slowed(base: Optimizer, pace: float) -> Iterator[None]:
     finally:
         for group, rate in rates:
             group["lr"] = rate
-
-
-def step_with_force(
-    base: Optimizer, forces: dict[Tensor, Tensor], closure: Callable[[], Any] | None, loss: Any
-) -> None:
-    """Step along −(∇J0 − force), and put `.grad` back. `closure` has just returned `loss`."""
-    kept: dict[Tensor, Tensor | None] = {}
-
-    def add_forces() -> None:
-        kept.update((p, p.grad) for p in forces)
-        sparse = isinstance(base, torch.optim.SparseAdam)
-        dense = [p for p, g in kept.items() if g is not None and not g.is_sparse]
-        if dense:
-            sums = torch._foreach_sub([kept[p] for p in dense], [forces[p] for p in dense])  # type: ignore[misc]
-            for p, total in zip(dense, sums, strict=True):
-                p.grad = total
-        for p, g in kept.items():
-            if g is None or g.is_sparse:
-                total = torch.zeros_like(p).sub_(forces[p])
-                total = total if g is None else total.add_(g)
-                p.grad = total.to_sparse(1) if sparse or g is not None else total
-
-    def again() -> Any:
-        """For a base that evaluates the loss itself; the first evaluation is done."""
-        if unused:
-            return unused.pop()
-        assert closure is not None
-        value = closure()
-        with torch.no_grad():
-            add_forces()
-        return value
-
-    unused = [loss]
-    try:
-        add_forces()
-        if closure is None:
-            base.step()
-        else:
-            base.step(again)
-    finally:
-        for p, gradient in kept.items():
-            p.grad = gradient

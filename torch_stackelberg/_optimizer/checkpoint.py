@@ -3,13 +3,19 @@
 All that is ours lies inside "state" and "param_groups", the only keys that
 `torch.distributed.checkpoint` keeps:
 
-    state[i]                        leader_control, follower_control, and "base": the base's state
-    param_groups[0]["stackelberg"]  format_version, progress, and what the state has to contain
+    state[i]                        leader_control, follower_control, and "base": the base's state;
+                                    with max_rise also "origin", the starting weights
+    param_groups[0]["stackelberg"]  format_version, progress, and what the state has to contain;
+                                    with max_rise also "origin_buffers"
+
+That loader demands every key that the new optimizer has, so a new key would lock out older
+checkpoints. The progress that format 1 lacked is therefore one more line of "contents", in JSON.
 """
 
 import copy
 import dataclasses
-import warnings
+import json
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,49 +23,65 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .base import trainable
-from .controls import KEYS, ControlState
+from .._game.agent import FOLLOWER
+from .._objective.shards import is_shard, joined_like, local, shard_like, whole
+from .._warnings import warn
+from .agent import Plans
+from .base import places, trainable
+from .controls import KEYS
+from .origin import Origin
+from .planner import Planner
 from .progress import HISTORY_KEYS, Progress
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _RUN = "stackelberg"
 _RUN_KEYS = ("format_version", "base", "base_extras", "contents", "progress")
+_FIELDS = [field.name for field in dataclasses.fields(Progress)]
+_FIRST_FIELDS = _FIELDS[: _FIELDS.index("history") + 1]
 
 
-def pack(base: Optimizer, controls: ControlState, progress: Progress) -> dict[str, Any]:
+def pack(planner: Planner) -> dict[str, Any]:
+    base, controls, origin = planner.run.base, planner.run.controls, _origin(planner)
     saved, live = base.state_dict(), set(trainable(base))
     state, contents = {}, []
     for key, p in _parameters(saved, base):
-        entry = dict(controls[p]) if p in live or p in controls else {}
+        entry: dict[str, Any] = (
+            controls.entry(p, is_dense=True) if p in live or p in controls else {}
+        )
+        if origin and (p in live or p in origin.weights):
+            entry["origin"] = joined_like(origin.weights.get(p, local(p)), p)
         if saved["state"].get(key):
             entry["base"] = saved["state"][key]
         if entry:
             state[key] = entry
         contents.append(_contents(entry))
+    progress = dataclasses.asdict(planner.progress)
+    first = {name: progress.pop(name) for name in _FIRST_FIELDS}
     groups = [dict(group) for group in saved["param_groups"]]
     groups[0][_RUN] = {
         "format_version": FORMAT_VERSION,
         "base": type(base).__name__,
         "base_extras": {k: v for k, v in saved.items() if k not in ("state", "param_groups")},
-        "contents": contents,
-        "progress": dataclasses.asdict(progress),
+        "contents": [*contents, json.dumps(progress)],
+        "progress": first,
+        **({"origin_buffers": list(origin.buffers)} if origin else {}),
     }
     return {"format_version": FORMAT_VERSION, "state": state, "param_groups": groups}
 
 
-def load(
-    saved: Any, base: Optimizer, controls: ControlState, present: Progress, total_steps: int
-) -> Progress:
+def load(saved: Any, planner: Planner) -> None:
     """Load our own state or a plain base's. If it is refused, nothing has changed."""
     if not isinstance(saved, Mapping):
         raise _refusal(f"it is a {type(saved).__name__}, not the dict that state_dict() returns")
     _check_version(saved.get("format_version", FORMAT_VERSION))
     _require(saved, ("state", "param_groups"), "it")
+    base, present, origin = planner.run.base, planner.progress, _origin(planner)
     parameters, entries = _parameters(saved, base), saved["state"]
     groups = [dict(group) for group in saved["param_groups"]]
     run = groups[0].pop(_RUN, None)
 
-    buffers = {}
+    plans: Plans = {role: {} for role in KEYS}
+    start = None
     if run is None:
         if "format_version" in saved or any(
             set(e) & {*KEYS.values(), "base"} for e in entries.values()
@@ -67,21 +89,27 @@ def load(
             raise _refusal(f"it is incomplete: param_groups[0] lacks {_RUN!r}")
         for_base = {**saved, "param_groups": groups}
     else:
-        progress = _checked_progress(run, base, [entries.get(key, {}) for key, _ in parameters])
-        buffers = {
-            p: _buffers(entries[k], p, controls.slices) for k, p in parameters if k in entries
-        }
+        own = {p: entries.get(key, {}) for key, p in parameters}
+        progress = _checked_progress(run, base, list(own.values()))
+        plans = _plans(own, planner.run.settings.slices, progress)
+        start = origin and _start(own, run, origin)
         inner = {key: entry["base"] for key, entry in entries.items() if "base" in entry}
         for_base = {**run["base_extras"], "state": inner, "param_groups": groups}
     _check_shapes(for_base["state"], parameters, base)
     if run is None:
-        progress = Progress(
-            present.first_val_loss, present.val_loss, _steps_done(entries, total_steps)
-        )
+        done = _steps_done(entries, planner.run.settings.total_steps)
+        progress = Progress(present.first_val_loss, present.val_loss, done)
     _load_base(base, copy.deepcopy(for_base))
-    controls.clear()
-    controls.update({p: entry for p, entry in buffers.items() if entry})
-    return progress
+    planner.run.controls.stored = plans
+    planner.commit(progress, {})
+    if entries:
+        planner.run.controls.list_all()
+    if origin and start:
+        origin.replace(*start)
+
+
+def _origin(planner: Planner) -> Origin | None:
+    return getattr(planner.leader, "origin", None)
 
 
 def _parameters(saved: Mapping[str, Any], base: Optimizer) -> list[tuple[Any, Tensor]]:
@@ -104,35 +132,80 @@ def _checked_progress(run: Mapping[str, Any], base: Optimizer, entries: list[Any
     _require(run, _RUN_KEYS, f"param_groups[0][{_RUN!r}]")
     if run["base"] != type(base).__name__:
         raise _refusal(f"its base is {run['base']}, but this optimizer's is {type(base).__name__}")
-    if len(run["contents"]) != len(entries):
-        raise _refusal(f"it lists {len(run['contents'])} parameters, but has {len(entries)}")
-    for place, (entry, listed) in enumerate(zip(entries, run["contents"], strict=True)):
+    contents = list(run["contents"])
+    later = contents.pop() if run["format_version"] > 1 and contents else None
+    if len(contents) != len(entries):
+        raise _refusal(f"it lists {len(contents)} parameters, but has {len(entries)}")
+    for place, (entry, listed) in enumerate(zip(entries, contents, strict=True)):
         _require(dict.fromkeys(_contents(entry).split()), listed.split(), f"parameter {place}")
-    names = [field.name for field in dataclasses.fields(Progress)]
-    _require(run["progress"], names, "its progress")
-    progress = Progress(**{name: copy.deepcopy(run["progress"][name]) for name in names})
-    numbers = [x for x in vars(progress).values() if not isinstance(x, list)]
+    try:
+        # In format 1 the follower's control was always stored.
+        fields = {**run["progress"], **(json.loads(later) if later else {"is_open_loop": True})}
+    except (TypeError, ValueError) as error:
+        raise _refusal("its progress is damaged") from error
+    _require(fields, _FIELDS if later else _FIRST_FIELDS, "its progress")
+    progress = Progress(**{k: copy.deepcopy(v) for k, v in fields.items() if k in _FIELDS})
     if not (
-        all(isinstance(x, (int, float)) and abs(x) < torch.inf for x in numbers)
+        all(_is_sound(getattr(progress, name)) for name in _FIRST_FIELDS)
+        and all(value is None or _is_sound(value) for value in vars(progress).values())
         and all(len(row) == len(HISTORY_KEYS) for row in progress.history)
+        and all(0 <= place < len(places(base)) for place in progress.steered)
     ):
         raise _refusal("its progress is damaged")
     return progress
 
 
-def _buffers(entry: Mapping[str, Any], p: Tensor, slices: int) -> dict[str, Tensor]:
-    buffers = {key: entry[key] for key in KEYS.values() if key in entry}
-    for key, buffer in buffers.items():
-        if not isinstance(buffer, Tensor) or not buffer.isfinite().all():
-            raise _refusal(f"a {key} is not a tensor of finite numbers")
-        if buffer.shape[1:] != p.shape:
-            raise _refusal(
-                f"a {key} has shape {tuple(buffer.shape)}, which does not fit a parameter of "
-                f"shape {tuple(p.shape)}"
-            )
-        if buffer.shape[:1] != (slices,):
-            raise _refusal(f"it was saved with slices={len(buffer)}, not slices={slices}")
-    return {key: buffer.detach().to(p, copy=True) for key, buffer in buffers.items()}
+def _is_sound(value: Any) -> bool:
+    if isinstance(value, list):
+        return all(map(_is_sound, value))
+    return isinstance(value, (int, float)) and math.isfinite(value)
+
+
+def _plans(entries: Mapping[Tensor, Any], slices: int, progress: Progress) -> Plans:
+    """The controls that have to be stored, with one row where all slices are alike."""
+    plans: Plans = {role: {} for role in KEYS}
+    for p, entry in entries.items():
+        for role, key in KEYS.items():
+            if key not in entry:
+                continue
+            rows = _own_part(entry[key], p, key, leading=1)
+            if len(rows) != slices:
+                raise _refusal(f"it was saved with slices={len(rows)}, not slices={slices}")
+            is_derived = role == FOLLOWER and not progress.is_open_loop
+            if rows.any() and not is_derived:
+                rows = rows[:1] if (rows == rows[:1]).all() else rows
+                plans[role][p] = rows.to(p.device, p.dtype, copy=True)
+    return plans
+
+
+def _start(
+    entries: Mapping[Tensor, Any], run: Mapping[str, Any], origin: Origin
+) -> tuple[dict[Tensor, Tensor], list[Tensor]] | None:
+    """The starting model. A run that had no max_rise keeps the one that it was built with."""
+    if "origin_buffers" not in run:
+        return None
+    buffers = run["origin_buffers"]
+    if [buffer.shape for buffer in buffers] != [buffer.shape for buffer in origin.buffers]:
+        raise _refusal("its running statistics do not fit this model's")
+    weights = {
+        p: _own_part(entry["origin"], p, "origin").to(p.device, p.dtype, copy=True)
+        for p, entry in entries.items()
+        if "origin" in entry
+    }
+    return weights, [a.to(b, copy=True) for a, b in zip(buffers, origin.buffers, strict=True)]
+
+
+def _own_part(tensor: Any, p: Tensor, key: str, leading: int = 0) -> Tensor:
+    if not isinstance(tensor, Tensor) or not local(tensor).isfinite().all():
+        raise _refusal(f"a {key} is not a tensor of finite numbers")
+    if tensor.shape[leading:] != p.shape or tensor.ndim != p.ndim + leading:
+        raise _refusal(
+            f"a {key} has shape {tuple(tensor.shape)}, which does not fit a parameter of "
+            f"shape {tuple(p.shape)}"
+        )
+    return (
+        local(tensor) if is_shard(tensor) and is_shard(p) else shard_like(whole(tensor), p, leading)
+    )
 
 
 def _check_shapes(state: Mapping[Any, Any], parameters: list[Any], base: Optimizer) -> None:
@@ -170,17 +243,16 @@ def _load_base(base: Optimizer, saved: dict[str, Any]) -> None:
         raise
 
 
-def _steps_done(entries: Mapping[Any, Any], total_steps: int) -> int:
+def _steps_done(entries: Mapping[Any, Any], total_steps: int | None) -> int:
     """The clock of a plain optimizer's state, where it has one that fits `total_steps`."""
     counts = [int(entry["step"]) for entry in entries.values() if "step" in entry]
-    if entries and not counts:
-        warnings.warn(
+    if entries and not counts and total_steps:
+        warn(
             f"This state holds no step count, so the terminal time is {total_steps} steps from "
             "now. Pass the steps that remain as total_steps, or call finish() at the end.",
-            stacklevel=4,
         )
     done = max(counts, default=0)
-    return done if done < total_steps else 0
+    return done if done < (total_steps or math.inf) else 0
 
 
 def _check_version(version: Any) -> None:

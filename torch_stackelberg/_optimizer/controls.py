@@ -1,6 +1,6 @@
-"""The control buffers in the optimizer's per-parameter state."""
+"""`optimizer.state`: both agents' controls, in no more memory than their plans need."""
 
-from collections import defaultdict
+from collections.abc import Iterator, MutableMapping
 from typing import Any
 
 import torch
@@ -8,79 +8,94 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._game.agent import FOLLOWER, LEADER
-from .._objective.weights import Weights
+from .._objective.masks import Coordinates
+from .._objective.shards import joined_like, local
+from .base import trainable
 
 KEYS = {LEADER: "leader_control", FOLLOWER: "follower_control"}
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+Rows = dict[Tensor, Tensor]  # For each parameter, a row per slice or one for all, of its own shard
 
 
-class ControlState(defaultdict[Tensor, Any]):
-    """`optimizer.state`. A trainable parameter gets its two buffers when it is first looked up."""
+class ControlState(MutableMapping[Tensor, Any]):
+    """Each lookup gives controls of shape `(slices, *p.shape)`, to be read and not written.
 
-    def __init__(self, slices: int) -> None:
-        super().__init__(dict)
-        self.slices = slices
+    An idle control is a view of a single zero, and a plain decay is computed from the weights.
+    Emptying the state, or a parameter's entry, empties the base's, as it would without us.
+    """
 
-    def __missing__(self, p: Tensor) -> dict[str, Tensor]:
-        if not p.requires_grad:
+    def __init__(self, base: Optimizer, coordinates: Coordinates, slices: int) -> None:
+        self.base, self.coordinates, self.slices = base, coordinates, slices
+        self.stored: dict[str, Rows] = {LEADER: {}, FOLLOWER: {}}
+        self.decays: dict[Tensor, float] = {}  # α/β, where u2 = −(α/β) θ
+        self._listed: dict[Tensor, None] = {}
+
+    def list_all(self) -> None:
+        self._listed.update(dict.fromkeys(trainable(self.base)))
+
+    def rows(self, role: str, p: Tensor) -> Tensor | None:
+        """The stored control, which follows its parameter to another device or type."""
+        rows = self.stored[role].get(p)
+        if rows is not None and (rows.dtype != p.dtype or rows.device != p.device):
+            with torch.inference_mode(False):
+                rows = self.stored[role][p] = rows.to(p.device, p.dtype)
+        return rows
+
+    def in_force(self, role: str, p: Tensor, row: int) -> Tensor | None:
+        rows = self.rows(role, p)
+        return None if rows is None else rows[min(row, len(rows) - 1)]
+
+    def entry(self, p: Tensor, *, is_dense: bool = False) -> dict[str, Tensor]:
+        entry, weights = {}, local(p)
+        for role, key in KEYS.items():
+            rows = self.rows(role, p)
+            if rows is None and role == FOLLOWER and self.decays.get(p):
+                rows = (weights * -self.decays[p]).mul_(self.coordinates.share(role, p))
+            rows = weights.new_zeros(()) if rows is None else rows
+            rows = rows.expand(self.slices, *weights.shape)
+            entry[key] = joined_like(rows.contiguous() if is_dense else rows, p)
+        return entry
+
+    def __getitem__(self, p: Tensor) -> dict[str, Tensor]:
+        if not p.requires_grad and p not in self._listed:
             return {}
-        with torch.inference_mode(False):
-            self[p] = {key: p.new_zeros(self.slices, *p.shape) for key in KEYS.values()}
-        return self[p]
+        self._listed[p] = None
+        return _Entry(self, p)
+
+    def __setitem__(self, p: Tensor, entry: Any) -> None:
+        """Only an empty entry has an effect. Trainers write back the others to move them."""
+        if not entry:
+            del self[p]
+
+    def __delitem__(self, p: Tensor) -> None:
+        self._listed.pop(p, None)
+        self.base.state.pop(p, None)
+
+    def clear(self) -> None:
+        self._listed.clear()
+        self.base.state.clear()
+
+    def __contains__(self, p: object) -> bool:
+        return p in self._listed
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter(list(self._listed))
+
+    def __len__(self) -> int:
+        return len(self._listed)
+
+    def copy(self) -> dict[Tensor, Any]:
+        return dict(self)
+
+
+class _Entry(dict[str, Tensor]):
+    def __init__(self, state: ControlState, p: Tensor) -> None:
+        super().__init__(state.entry(p))
+        self._state, self._parameter = state, p
+
+    def clear(self) -> None:
+        super().clear()
+        del self._state[self._parameter]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ControlState, (self.slices,), None, None, iter(self.items())
-
-    def __copy__(self) -> "ControlState":
-        twin = ControlState(self.slices)
-        twin.update(self)
-        return twin
-
-    copy = __copy__
-
-    def buffer(self, role: str, p: Tensor) -> Tensor:
-        """The agent's buffer, which follows its parameter to another device or type."""
-        entry, key = self[p], KEYS[role]
-        buffer: Tensor = entry[key]
-        if buffer.dtype != p.dtype or buffer.device != p.device:
-            with torch.inference_mode(False):
-                buffer = entry[key] = buffer.to(p)
-        return buffer
-
-    def read(self, role: str, weights: Weights) -> Tensor:
-        rows = (self.buffer(role, p).reshape(self.slices, p.numel()) for p in weights.parameters)
-        return torch.cat([row.to(weights.device, weights.dtype) for row in rows], dim=1)
-
-    def write(self, role: str, weights: Weights, control: Tensor) -> None:
-        """Store `control`; a single row stands for every slice."""
-        pieces = control.split(weights.sizes, dim=1)
-        for p, piece in zip(weights.parameters, pieces, strict=True):
-            self.buffer(role, p).copy_(piece.reshape(len(piece), *p.shape))
-
-    def add_follower(self, base: Optimizer, row: int, step: int) -> None:
-        """θ ← θ + h u2, for the parameters that the base has just stepped."""
-        for group in base.param_groups:
-            moving = [p for p in group["params"] if p.grad is not None and p.requires_grad]
-            precise = [p for p in moving if p.itemsize > 2]
-            controls, rate = [self.buffer(FOLLOWER, p)[row] for p in precise], group["lr"]
-            if precise and isinstance(rate, Tensor):
-                torch._foreach_add_(precise, torch._foreach_mul(controls, rate.squeeze()))
-            elif precise:
-                torch._foreach_add_(precise, controls, alpha=rate)
-            for p in moving:
-                if p.itemsize <= 2:
-                    change = self.buffer(FOLLOWER, p)[row].float() * rate
-                    _add_dithered(p, change, step * _GOLDEN_RATIO % 1)
-
-
-def _add_dithered(p: Tensor, change: Tensor, threshold: float) -> None:
-    """Add a change that rounding to 16 bits would erase, so that it is right on average.
-
-    The sum goes to its farther neighbour on a share of the steps equal to its distance from the
-    nearer one. `threshold` runs evenly through [0, 1), and is the same on every rank.
-    """
-    exact = p.float() + change
-    near = exact.to(p.dtype)
-    error = exact - near
-    far = torch.nextafter(near, torch.where(error > 0, torch.inf, -torch.inf).to(p.dtype))
-    p.copy_(torch.where(error.abs() > threshold * (far.float() - near).abs(), far, near))
+        return dict, (dict(self),)

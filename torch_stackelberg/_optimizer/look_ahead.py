@@ -1,125 +1,108 @@
-"""One iteration of the game over a short window that starts at the present weights."""
+"""Carries a costate back through the next steps of the flow, by the training loss's curvature."""
 
+import functools
 import math
 
 import torch
 from torch import Tensor
 
-from .._algorithms.rules import RULES, running_stiffness
-from .._game.agent import FOLLOWER, LEADER, Agent, Controls
-from .._game.constraint import Constraint
-from .._game.flow import EulerFlow, Field
-from .._game.game import Game, Validation
-from .._game.modes import Modes
-from .._game.shooting import Shooting
-from .._game.slices import Slices
-from .._game.still import StillGame
-from .._memory import free_bytes
-from .._objective.graph import plain_attention
-from .._objective.sandbox import Sandbox
-from .._objective.weights import Weights, rms
-from .._ranks import Ranks
-from .problem import Problem, Settings
+from .._objective.loan import Mode
+from .._objective.stake import Stake
+from .._warnings import warn
+from .agent import Run
+from .base import preconditioned
+from .progress import Progress
 
-_RENEWAL = 0.25  # The share of the follower's costate that one plan replaces
-_BATCH_SHARE, _BATCH_RANGE = 4, (8, 64)  # Curvature needs several times the memory of a step.
+_MOST_GROWTH = 1.25  # A stable flow shrinks a costate; more growth than this means too long a step.
+_DIFFERENCE_STEP = 1 / 3  # The power of the rounding error that suits a central difference
 
 
-def window_steps(settings: Settings) -> int:
-    """One step per slice, but at least the two that it takes for curvature to matter."""
-    return max(settings.slices, 2)
+def look_ahead(run: Run, progress: Progress, stake: Stake, rows: list[Tensor]) -> bool:
+    """Turn controls for a flat loss into those for the true one. Returns whether that worked.
 
+    `rows` holds a row per slice for each tensor, and the last is the control at the window's end.
+    A control is a multiple of its costate, so u[j] = (I − h H[j] M) u[j+1], where M is the base's
+    preconditioner and each H[j] is taken at the present weights on a batch of its own.
 
-def has_room(problem: Problem, settings: Settings, weights: Weights, agents: int) -> bool:
-    """Whether every rank can hold the sweeps; the count of copies is a fit to measured peaks."""
-    copies = 6 + 2 * agents + (2 + 3 * agents) * window_steps(settings)
-    needed = copies * len(weights) * weights.dtype.itemsize
-    return problem.ranks.total(needed > free_bytes(weights.device))[0] == 0
-
-
-def window_game(
-    problem: Problem,
-    settings: Settings,
-    box: Sandbox,
-    validation: Validation,
-    stored: Controls,
-    step: float,
-    metric: Tensor,
-    first_draw: int,
-) -> Game:
-    """The game of the agents in `stored`, with λ = ε = 1: the leader's control is linear in λ/ε.
-
-    The follower's horizon is far longer than the window. Its costate at the window's end is taken
-    from its stored control, and its running weight is such that u2 = −(α/β) θ in flat directions.
+    Algorithm 2 gives every slice the same end value, so that each rank can take its own slices.
+    Their changes add up, so each gets a share of h.
     """
-    ranks, weights, steps = problem.ranks, box.weights, window_steps(settings)
-    substeps, by_slices = steps // settings.slices, settings.algorithm == "intermediate"
-    size = min(max(problem.batch_size // _BATCH_SHARE, _BATCH_RANGE[0]), _BATCH_RANGE[1])
-    if by_slices:  # The slices' effects on the costate add up, and must not overshoot together.
-        step /= steps - 1
-    fields: dict[int, Field] = {}
+    ranks, slices = run.problem.ranks, run.settings.slices
+    first, progress.train_draws = progress.train_draws, progress.train_draws + slices
+    before = ranks.mean(stake.length([u[-1] for u in rows]))
+    end = [u[-1].clone() for u in rows]
+    with stake.excursion() as weights:
+        bend = functools.partial(_add_bend, run, stake, weights)
+        torch._foreach_zero_(rows)
+        if run.settings.algorithm == "intermediate":
+            for j in range(ranks.rank, slices, ranks.size):
+                bend(end, [u[j] for u in rows], progress.pace / slices, first + j)
+            ranks.sum_each(rows)
+            for j in reversed(range(slices)):
+                torch._foreach_add_([u[j] for u in rows], end)
+                end = [u[j] for u in rows]
+        else:
+            for j in reversed(range(slices)):
+                row = [u[j] for u in rows]
+                bend(end, row, progress.pace / ranks.size, first + j)
+                ranks.sum_each(row)
+                torch._foreach_add_(row, end)
+                end = row
+    stake.confine(rows)
+    after = ranks.mean(stake.length(rows)) / math.sqrt(slices)
+    if after <= _MOST_GROWTH * before:
+        progress.pace = min(_MOST_GROWTH * progress.pace, 1.0)
+        return True
+    if not math.isfinite(after):
+        warn_of_drop(progress, "a loss or its curvature on the way ahead")
+    progress.pace = max(progress.pace / 4, 1e-6)
+    return False
 
-    def field_at(j: int) -> Field:
-        if j not in fields:
-            loss = problem.train_loss(
-                box, first_draw + j, min(size, problem.batch_size), training=True
-            )
-            fields[j] = loss.objective if by_slices else loss
-        return fields[j]
 
-    agents = {}
-    if FOLLOWER in stored:
-        time_to_go = step * (steps - (substeps + 1) / 2)
-        bound = box.theta.abs().mul_(settings.alpha / settings.beta)
-        for piece in bound.split(weights.sizes):
-            piece += rms(piece)
-        agents[FOLLOWER] = Agent(
-            weight=_RENEWAL * settings.alpha / time_to_go,
-            effort=settings.beta,
-            mask=problem.coordinates.mask(FOLLOWER, weights),
-            bound=bound,
-            tail=-(1 - _RENEWAL) * settings.beta * stored[FOLLOWER][0],
-        )
-    if LEADER in stored:
-        agents[LEADER] = Agent(0.0, 1.0, problem.coordinates.mask(LEADER, weights), gain=metric)
-    slices = Slices(
-        settings.slices,
-        settings.slices,
-        ranks if by_slices else Ranks(None, weights.device),
-        shared=True,
+def room_for(run: Run, flat: list[Tensor]) -> list[Tensor]:
+    """Rows whose last one is `flat`, which is emptied as they are made."""
+    rows = []
+    while flat:
+        u = flat.pop(0)
+        wide = torch.promote_types(u.dtype, torch.float32)
+        rows.append(u.to(wide).expand(run.settings.slices, *u.shape).clone())
+    return rows
+
+
+def _add_bend(
+    run: Run,
+    stake: Stake,
+    weights: list[Tensor],
+    u: list[Tensor],
+    sums: list[Tensor],
+    pace: float,
+    seed: int,
+) -> None:
+    """sums ← sums − pace · h H M u, by a central difference of two gradients on this rank."""
+    passes, base = run.problem.passes, run.base
+    groups = {p: group for group in base.param_groups for p in group["params"]}
+
+    def direction(k: int) -> Tensor:
+        return preconditioned(base, stake.parameters[k], groups[stake.parameters[k]], u[k])
+
+    size = math.hypot(*torch.stack([direction(k).norm() for k in range(len(u))]).tolist())
+    if not 0 < size < math.inf:
+        return
+    dtypes = {passes.habits.autocast or weight.dtype for weight in weights}
+    is_tf32 = passes.loan.device.type == "cuda" and torch.backends.cudnn.allow_tf32
+    rounding = max(2**-10 * is_tf32, *(torch.finfo(dtype).eps for dtype in dtypes))
+    step = rounding**_DIFFERENCE_STEP * (stake.length(weights) or 1.0) / size
+    batches, loss_of = run.train.draw(seed), functools.partial(passes.loss, mode=Mode.TRAIN)
+    for sign in (1, -1):
+        for k, weight in enumerate(stake.weights):
+            weight.copy_(direction(k).mul_(sign * step).add_(weights[k]))
+        run.train.set.accumulate(batches, loss_of, stake, sums, -sign * pace / (2 * step))
+    stake.put(weights)
+
+
+def warn_of_drop(progress: Progress, cause: str) -> None:
+    warn(
+        f"The plan at step {progress.step} was dropped, because {cause} was not finite. Training "
+        "goes on. If this repeats, look for NaN or infinity in the data.",
+        RuntimeWarning,
     )
-    flow = EulerFlow(field_at, step, substeps, metric)
-    return Game(flow, box.theta, agents, validation, Constraint(1.0), slices)
-
-
-def iterate_once(game: Game, algorithm: str, stored: Controls) -> Controls:
-    """Both agents' new controls for all slices."""
-    rule, slices = RULES[algorithm], game.slices
-    controls = {role: u[slices.rows.start : slices.rows.stop] for role, u in stored.items()}
-    gradients: Controls = {}
-    with plain_attention():
-        if algorithm == "intermediate":
-            none = game.start.new_zeros(0, len(game.start))
-            flat = Modes.of(none[:, 0], none, game.flow.step, game.flow.substeps)
-            starts = game.start.expand(slices.count, -1)
-            gradients = Shooting(game, flat).sweep(controls, starts).gradients
-        for role, agent in game.agents.items():
-            g = gradients.pop(role) if gradients else game.gradient(game.forward(controls), role)
-            controls = {
-                **controls,
-                role: rule(agent, controls[role], g, running_stiffness(game, role)),
-            }
-    return {role: slices.by_stage(control) for role, control in controls.items()}
-
-
-def answer_at_once(game: StillGame, algorithm: str) -> tuple[Tensor, float]:
-    """The leader's control where the flow is left out, and Φ at the present weights."""
-    path = game.forward(game.idle())
-    gradient = game.gradient(path, LEADER)
-    control = RULES[algorithm](game.agents[LEADER], path.controls[LEADER], gradient, 0.0)
-    return control, path.val_loss
-
-
-def length(control: Tensor) -> float:
-    """The norm of a typical row."""
-    return float(torch.linalg.vector_norm(control)) / math.sqrt(len(control))

@@ -1,224 +1,183 @@
-"""The receding horizon: when each agent plans, and what becomes of the plan."""
+"""Asks the agents for their plans and their last move. A failure changes nothing."""
 
+import copy
 import math
-import warnings
 
-import torch
-from torch import Tensor
-from torch.optim import Optimizer
-
-from .._game.agent import FOLLOWER, LEADER, Agent, Controls
-from .._game.still import StillGame
-from .._objective.sandbox import Sandbox
-from .._objective.shared import Pooled
-from . import feedback
-from .base import frozen_metric, gradient_norm, largest_rate
-from .controls import ControlState
-from .last_push import LastPush
-from .look_ahead import answer_at_once, has_room, iterate_once, length, window_game, window_steps
-from .problem import Problem, Settings, checked_val_loss
+from .._game.agent import FOLLOWER, LEADER
+from .._objective.model import group_of_hidden_wrapper
+from .._objective.shared_set import checked_val_loss
+from .._ranks import is_out_of_memory
+from .._warnings import warn
+from .agent import Leader, Plans, Run
+from .base import at_evaluation_weights, keeps_other_weights, places, trainable
+from .follower import Follower
+from .leaders.cross_validated import CrossValidatedLeader
+from .leaders.exact import ExactLeader, ExactPlan
+from .leaders.rise import RiseLeader
+from .leaders.target import TargetLeader
 from .progress import Progress
 
-_SLOWING = 0.2  # The last share of the run, over which the flow slows to a stop
-_LAST_PHASE = 0.1  # The last share of the run, in which a leader without a target acts
-_LAST_PHASE_WEIGHT = 0.5  # Its λ at full trust
-_LAST_PHASE_INTERVAL, _BINDING_INTERVAL, _SLACK_INTERVAL = 20, 1, 10  # Steps between its plans
-_OVERSHOOT = 0.08  # How far under z a leader that has pushed may end, as a share of z
-_MOST_GROWTH = 1.25  # A stable flow shrinks a costate; more growth than this means too long a step.
-_FORCE_LIMIT = 2.0  # The bound on |u1|, as a multiple of the recent |∇J0|
+_FADE = 0.2  # The last share of the run, over which the flow slows to a stop
 
 
 class Planner:
-    """Its methods change the `progress` that they are given, and never the weights or controls."""
-
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.settings = problem, settings
-
-    def row(self, progress: Progress) -> int | None:
-        """The slice that is now in force, if any."""
-        age, slices = progress.step - progress.looked_ahead_at, self.settings.slices
-        return min(age * slices // self.settings.plan_every, slices - 1)
-
-    def pace(self, progress: Progress, roles: set[str]) -> float:
-        """The share of the base's step to take. At full speed it would undo the leader's work."""
-        total = self.settings.total_steps
-        slack = self.settings.target is not None and not progress.multiplier
-        if LEADER not in roles or slack or progress.step >= total:
-            return 1.0
-        return min((total - progress.step) / (_SLOWING * total), 1.0)
-
-    def is_due(self, progress: Progress, roles: set[str], base: Optimizer) -> bool:
-        interval = self._interval(progress, roles)
-        return (
-            self._looks_ahead(progress, base)
-            or (interval is not None and progress.step - progress.checked_at >= interval)
-            or (interval is None and bool(progress.steered))
-            or progress.step == self.settings.total_steps - 1
-        ) and bool(roles)
-
-    def plan(
-        self,
-        box: Sandbox,
-        progress: Progress,
-        roles: set[str],
-        base: Optimizer,
-        state: ControlState,
-    ) -> Controls:
-        """New controls for the agents that have any."""
-        problem, weights = self.problem, box.weights
-        drawn = problem.val.draw(progress.val_draws, problem.batch_size)
-        elapsed, progress.checked_at = progress.step - progress.checked_at, progress.step
-        progress.val_draws += 1
-        leads = self._interval(progress, roles) is not None
-
-        # Running statistics follow the weights, so a push that counts on fixed ones runs away.
-        is_normalised = box.normalises_batches
-        training = is_normalised and all(batch.size > 1 for batch in drawn)
-        batch = problem.val.over(box, drawn, training=training)
-        answer = None
-        if leads and progress.multiplier and not is_normalised:  # One pass serves for both.
-            answer, loss = self._answer(box, batch)
-        else:
-            loss = float(problem.val.over(box, drawn).value(box.theta))
-        fresh = problem.val_draw_size / min(problem.val.count, 2048) + elapsed / 100
-        surprise = checked_val_loss(loss) - progress.val_loss
-        progress.val_loss += min(max(fresh, 0.05), 1.0) * surprise
-
-        # The controls for a flat training loss. The leader's is for λ = 1.
-        plain: Controls = {}
-        if leads and self._wants_to_push(box, progress, elapsed):
-            plain[LEADER] = self._answer(box, batch)[0] if answer is None else answer
-        controls = plain
-        if self._looks_ahead(progress, base):
-            if FOLLOWER in roles:
-                plain = {FOLLOWER: self._plain_decay(box), **plain}
-            controls = self._look_ahead(box, progress, base, batch, state, plain)
-        if LEADER in controls:
-            return {**controls, LEADER: self._force(progress, base, controls[LEADER])}
-        progress.multiplier = 0.0
-        return {**controls, LEADER: weights.zeros(1)} if progress.steered else controls
-
-    def finish(self, box: Sandbox, progress: Progress, roles: set[str]) -> Tensor:
-        """θ(T)."""
-        problem, target, theta = self.problem, self.settings.target, box.theta
-        whole = problem.val.whole(box)
-        if LEADER in roles and target is None:
-            push = LastPush(problem, self.settings, box, progress.val_draws)
-            theta, progress.trust = push.as_far_as_supported(progress.trust)
-        progress.val_loss = checked_val_loss(whole.value(theta))
-        if LEADER in roles and target is not None:
-            corrected, has_pushed = None, progress.multiplier_unit > 0
-            if progress.val_loss > target:
-                push = LastPush(problem, self.settings, box, progress.val_draws)
-                corrected = push.down_to(target, whole)
-            elif has_pushed and progress.val_loss < target - _OVERSHOOT * abs(target):
-                push = LastPush(problem, self.settings, box, progress.val_draws)
-                corrected = push.up_to(target - _OVERSHOOT / 4 * abs(target), whole)
-            if corrected is not None:
-                theta, progress.val_loss = corrected, float(whole.value(corrected))
-        return theta
-
-    def _interval(self, progress: Progress, roles: set[str]) -> int | None:
-        """The steps between the leader's plans, or None while it has no part to play."""
-        if LEADER not in roles:
-            return None
-        if self.settings.target is not None:
-            early = progress.step < 2 * _SLACK_INTERVAL  # Forgetting is fastest at the start.
-            return _BINDING_INTERVAL if progress.multiplier or early else _SLACK_INTERVAL
-        left = self.settings.total_steps - progress.step
-        if not 0 < left <= _LAST_PHASE * self.settings.total_steps:
-            return None
-        return 1 if progress.trust < 0 else _LAST_PHASE_INTERVAL
-
-    def _looks_ahead(self, progress: Progress, base: Optimizer) -> bool:
-        """The first look-ahead waits for one step, which sets up the base's preconditioner."""
-        last = progress.looked_ahead_at
-        due = progress.step > 0 if last < 0 else progress.step - last >= self.settings.plan_every
-        return due and largest_rate(base) > 0
-
-    def _wants_to_push(self, box: Sandbox, progress: Progress, elapsed: int) -> bool:
-        problem, settings = self.problem, self.settings
-        if settings.target is not None:
-            progress.multiplier_level = feedback.next_level(progress, settings, elapsed)
-            return progress.multiplier_level > 0
-        if progress.trust < 0:
-            progress.trust = LastPush(problem, settings, box, progress.val_draws).trust()
-        return progress.trust > 0
-
-    def _answer(self, box: Sandbox, batch: Pooled) -> tuple[Tensor, float]:
-        leader = Agent(0.0, 1.0, self.problem.coordinates.mask(LEADER, box.weights))
-        return answer_at_once(StillGame(box.theta, leader, batch), self.settings.algorithm)
-
-    def _plain_decay(self, box: Sandbox) -> Tensor:
-        decay = box.theta[None] * (-self.settings.alpha / self.settings.beta)
-        mask = self.problem.coordinates.mask(FOLLOWER, box.weights)
-        return decay if mask is None else decay.mul_(mask)
-
-    def _look_ahead(
-        self,
-        box: Sandbox,
-        progress: Progress,
-        base: Optimizer,
-        batch: Pooled,
-        state: ControlState,
-        plain: Controls,
-    ) -> Controls:
-        """The controls from one iteration along the flow; `plain` if that goes wrong."""
-        problem, settings = self.problem, self.settings
-        is_first, progress.looked_ahead_at = progress.looked_ahead_at < 0, progress.step
-        if not plain:
-            return plain
-        if not has_room(problem, settings, box.weights, len(plain)):
-            warnings.warn(
-                "There is too little free memory to look ahead, so the agents plan as if the "
-                "training loss were flat. Freeze weights or pass slices=1 to make room.",
-                RuntimeWarning,
-                stacklevel=2,
+    def __init__(self, run: Run, plan: ExactPlan | None) -> None:
+        self.run, problem = run, run.problem
+        if problem.passes.sharded and (plan is not None or run.settings.asks_to_look_ahead):
+            raise ValueError(
+                "plan, plan_every and algorithm='intermediate' need all the weights on each rank, "
+                "but the model is sharded. Leave them out, or use DistributedDataParallel."
             )
-            return plain
-        stored = {
-            role: u.expand(settings.slices, -1)
-            if is_first and role == FOLLOWER
-            else state.read(role, box.weights)
-            for role, u in plain.items()
+        with problem.borrow():
+            run.train.arrange(0)
+            run.train.try_loss()
+            loss = problem.first_look()
+            self.progress, self.follower = Progress(loss, loss), Follower(run)
+            self.leader = self._choose_leader(plan)
+        self.has_begun = False
+        problem.passes.habits.watch(problem.model)
+
+    @property
+    def row(self) -> int | None:
+        """The slice that is in force."""
+        agent = self.leader if isinstance(self.leader, ExactLeader) else self.follower
+        return agent.row(self.progress)
+
+    @property
+    def pace(self) -> float:
+        """The share of the base's step to take. At full speed it would undo the leader's work."""
+        total, step = self.run.settings.total_steps, self.progress.step
+        if total is None or step >= total or step < (1 - _FADE) * total:
+            return 1.0
+        fades = self.leader.has_work(self.progress) and not keeps_other_weights(self.run.base)
+        return min((total - step) / (_FADE * total), 1.0) if fades else 1.0
+
+    def begin(self) -> None:
+        """Learn from the user's first pass how to make ours, and rehearse the leader's."""
+        run, problem, progress = self.run, self.run.problem, copy.copy(self.progress)
+        if problem.ranks.group is None:
+            problem.ranks.join(group_of_hidden_wrapper(problem.model))
+        if (
+            any(module.training for module in problem.model.modules())
+            or problem.passes.habits.batch_size
+        ):
+            problem.passes.lender.training = {m: m.training for m in problem.model.modules()}
+        with problem.borrow():
+            run.train.arrange(progress.batch_size or problem.passes.habits.batch_size)
+            progress.batch_size = problem.batch_size
+            problem.arrange()
+            if progress.step == 0:
+                progress.first_val_loss = progress.val_loss = problem.first_look()
+            self.leader.begin(progress)
+        if (stake := self.leader.stake()).parameters:
+            problem.rehearse(stake)
+        problem.passes.habits.stop()
+        self.progress, self.has_begun = progress, True
+
+    def plan(self) -> None:
+        """Let the agents plan whose turn it is. If memory runs out, they make do with less."""
+        is_exact = isinstance(self.leader, ExactLeader)
+        follows = not is_exact and self.follower.is_due(self.progress)
+        if not (follows or self.leader.is_due(self.progress)) or not trainable(self.run.base):
+            return
+        for is_frugal in (False, True):
+            try:
+                self._plan(follows, is_frugal)
+                return
+            except Exception as error:
+                if is_exact or not is_out_of_memory(error):
+                    raise
+            self.run.problem.shrink()
+            warn(
+                "A plan ran out of memory, so it was dropped for one with smaller batches and no "
+                "look-ahead. Training goes on.",
+                RuntimeWarning,
+            )
+        progress = copy.copy(self.progress)
+        progress.checked_at = progress.looked_ahead_at = progress.step
+        progress.is_open_loop, progress.multiplier, progress.leader_effort = False, 0.0, 0.0
+        self.commit(progress, {LEADER: {}, FOLLOWER: {}})
+
+    def finish(self) -> None:
+        with at_evaluation_weights(self.run.base):
+            if self._is_finished():
+                return None
+            if not self.has_begun:
+                self.begin()
+            while True:
+                try:
+                    return self._finish()
+                except Exception as error:
+                    if not is_out_of_memory(error) or not self.run.problem.shrink():
+                        raise
+
+    def commit(self, progress: Progress, plans: Plans) -> None:
+        controls, where = self.run.controls, places(self.run.base)
+        controls.stored.update(plans)
+        controls.decays = {
+            p: decay for p, decay in zip(where, progress.decays, strict=False) if decay
         }
-        step, metric = progress.pace * largest_rate(base), frozen_metric(base, box.weights)
-        game = window_game(
-            problem, settings, box, batch, stored, step, metric, progress.train_draws
-        )
-        progress.train_draws += window_steps(settings)
-        controls = iterate_once(game, settings.algorithm, stored)
+        if LEADER in plans and progress.finished_at != progress.step:
+            progress.steered = [where[p] for p in plans[LEADER]]
+        self.progress = progress
 
-        sizes = [[problem.agreed(length(c[role])) for c in (controls, plain)] for role in plain]
-        if all(size <= _MOST_GROWTH * reference < math.inf for size, reference in sizes):
-            progress.pace = min(1.25 * progress.pace, 1.0)
-            return controls
-        if not all(math.isfinite(size) for size, _ in sizes):
-            warn_of_skip(progress, "a loss or its curvature on the way ahead")
-        progress.pace = max(progress.pace / 4, 1e-6)
-        return plain
+    def _choose_leader(self, plan: ExactPlan | None) -> Leader:
+        run, settings = self.run, self.run.settings
+        if plan is not None:
+            return ExactLeader(run, plan)
+        everything = list(run.problem.model.parameters())
+        if not run.problem.stake(everything, LEADER).parameters:
+            if settings.max_rise is not None:
+                raise ValueError("max_rise is kept by the leader. Give it some coordinates.")
+            return Leader(run)
+        if settings.max_rise is not None:
+            return RiseLeader(run)
+        return CrossValidatedLeader(run) if settings.target is None else TargetLeader(run)
 
-    def _force(self, progress: Progress, base: Optimizer, unit: Tensor) -> Tensor:
-        """The leader's control, from its control at λ = 1."""
-        size, norm = (self.problem.agreed(x) for x in (length(unit), gradient_norm(base)))
-        if math.isfinite(norm):
-            progress.gradient_norm = max(norm, 0.99 * progress.gradient_norm)
-        if not math.isfinite(size):
-            warn_of_skip(progress, "the gradient of the validation loss")
-        if not 0 < size < math.inf:
-            return torch.zeros_like(unit)
-        if self.settings.target is None:
-            progress.multiplier = _LAST_PHASE_WEIGHT * progress.trust
-        else:
-            progress.multiplier_unit = progress.multiplier_unit or progress.gradient_norm / size
-            progress.multiplier = feedback.multiplier(progress, self.settings)
-        return unit * min(progress.multiplier, _FORCE_LIMIT * progress.gradient_norm / size)
+    def _plan(self, follows: bool, is_frugal: bool) -> None:
+        progress, plans = copy.copy(self.progress), Plans()
+        with self.run.problem.borrow():
+            if follows:
+                plans[FOLLOWER] = self.follower.plan(progress, is_frugal)
+            if isinstance(self.leader, ExactLeader):
+                plans = self.leader.plan_both(progress)
+            elif self.leader.is_due(progress) and self.run.stake(LEADER).parameters:
+                plans[LEADER] = self.leader.plan(progress)
+        since = progress.step - progress.history[-1][0] if progress.history else math.inf
+        if follows or since >= self.run.settings.horizon(progress.step) / 100:
+            progress.record()
+        self.commit(progress, plans)
 
+    def _finish(self) -> None:
+        problem, progress, stake = self.run.problem, copy.copy(self.progress), self.leader.stake()
+        leader = self.leader if stake.parameters else Leader(self.run)
+        with problem.terminal_move(stake) as start:
+            problem.arrange()
+            leader.finish(progress, stake, start)
+            checked_val_loss(progress.val_loss)
+            move = stake.since(start, stake.zeros()) if start else []
+            norms = stake.norms(move) if move else []
+            moved = zip(stake.parameters, move, norms, strict=True)
+            rows = {p: u[None].to(p.dtype) for p, u, norm in moved if norm}
+            progress.final_norms = self._norms()
+        progress.finished_at, progress.steered = progress.step, []
+        progress.leader_effort = math.hypot(*norms)
+        progress.record()
+        self.commit(progress, {LEADER: rows} if rows else {})
 
-def warn_of_skip(progress: Progress, cause: str) -> None:
-    warnings.warn(
-        f"The plan at step {progress.step} was dropped, because {cause} was not finite. Training "
-        "goes on. If this repeats, look for NaN or infinity in the data.",
-        RuntimeWarning,
-        stacklevel=2,
-    )
+    def _is_finished(self) -> bool:
+        """Not if other weights have been put in since, such as those of the best epoch."""
+        progress = self.progress
+        if progress.finished_at != progress.step or not progress.final_norms:
+            return progress.finished_at == progress.step
+        with self.run.problem.ranks.together():
+            now = self._norms()
+            is_same = len(now) == len(progress.final_norms) and all(
+                math.isclose(a, b, rel_tol=1e-5)
+                for a, b in zip(now, progress.final_norms, strict=True)
+            )
+            return all(self.run.problem.ranks.gather(is_same))
+
+    def _norms(self) -> list[float]:
+        stake = self.run.problem.stake(list(places(self.run.base)), None)
+        return stake.norms(stake.weights)

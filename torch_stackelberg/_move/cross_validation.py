@@ -1,0 +1,169 @@
+"""The move without a target: fit the trusted set as far as held-out examples gain from it."""
+
+import itertools
+import math
+import random
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from .._objective.batches import Batch
+from .._objective.problem import Problem
+from .._objective.stake import Stake
+from .._warnings import warn
+from .choice import SHARES, best_share, choose, tempered
+from .descent import Descent
+from .folds import FOLDS, Fold, divide
+from .logits import Logits
+
+LEAST_EXAMPLES = 8  # Two to hold out in each fold
+_FIRST_STEPS = 12  # Per fold. The first fold goes on while held-out examples ask for more.
+_SAMPLED = (512, 2**14)  # The range of the sample that stands for a larger set, in examples
+_HELD_OUT = 512  # Each is evaluated at every share, and more would hardly sharpen the choice.
+_HELD_OUT_SEQUENCES = 128  # Each of these holds many labels.
+_PARTS = 4  # Per fold, so that their spread gives a standard error
+
+
+@dataclass
+class Outcome:
+    trust: float = 0.0
+    held_out_loss: float | None = None
+
+
+def warn_if_too_few(examples: float, units: float) -> bool:
+    if examples >= LEAST_EXAMPLES and units > 1:
+        return False
+    cause = (
+        f"has only {examples:.0f} distinct examples that can be held out. Pass at least "
+        f"{LEAST_EXAMPLES}, with two of a class"
+        if examples < LEAST_EXAMPLES
+        else "is one batch, whose loss changes if it is divided. Pass several batches"
+    )
+    warn(
+        f"The leader will not move the weights, since it cannot cross-validate: val_data {cause}; "
+        "or pass a target, which needs none.",
+    )
+    return True
+
+
+class CrossValidation:
+    """Changes the weights in place. `start` is a copy of them, and stays as it is."""
+
+    def __init__(self, problem: Problem, stake: Stake, start: list[Tensor], gradients: int) -> None:
+        self.problem, self.stake, self.start, self.origin = problem, stake, start, list(start)
+        self.most_steps = max(gradients // FOLDS, 2)
+        self.logits = Logits(problem)
+
+    def run(self) -> Outcome:
+        problem, val = self.problem, self.problem.val
+        usable = FOLDS * self.most_steps * problem.draw_size // 4
+        places = val.sample(min(max(usable, _SAMPLED[0]), _SAMPLED[1]), 0)
+        most = _HELD_OUT if problem.mass_per_example < 16 else _HELD_OUT_SEQUENCES
+        folds, examples = divide(val, places, self.logits.survey(places), most)
+        if warn_if_too_few(examples, len(folds)):
+            return Outcome()
+        self._temper(folds)
+        total, rows = self._fit(folds)
+        choice = choose(val.pooled(rows))
+        if not math.isfinite(choice.loss):
+            self.stake.put(self.start)
+            return Outcome()
+        self.stake.put(self.origin, total, choice.share / len(folds))
+        self._scale_head(self.stake.weights, choice.gain)
+        return Outcome(min(choice.share, 1.0), choice.loss)
+
+    def _temper(self, folds: list[Fold]) -> None:
+        """Scale the output layer first, so that no step is spent on mere overconfidence."""
+        problem, val = self.problem, self.problem.val
+        self.logits.find_head(self.stake, self.start)
+        if self.logits.head:
+            places = [place for fold in folds for place in fold.held_out]
+            rows = val.rows(val.read(places, problem.pass_size), self.logits.measure)
+            for k in self.logits.head:
+                self.origin[k] = self.origin[k].clone()
+            self._scale_head(self.origin, tempered(val.pooled(rows)).gain)
+
+    def _scale_head(self, tensors: list[Tensor], gain: float) -> None:
+        for k in self.logits.head:
+            tensors[k].mul_(gain)
+
+    def _fit(self, folds: list[Fold]) -> tuple[list[Tensor], list[Tensor]]:
+        """The sum of the folds' moves, and the held-out losses along each."""
+        descent = Descent(self.problem.val, self.stake, self.logits.loss)
+        steps = min(_FIRST_STEPS, self.most_steps)
+        with tqdm(
+            desc="Steering",
+            total=len(folds) * steps,
+            unit="step",
+            delay=2,
+            leave=False,
+            disable=True if self.problem.ranks.rank else None,
+        ) as self.bar:
+            steps, move, rows = self._pilot(descent, folds[0], steps)
+            self.bar.total = self.bar.n + (len(folds) - 1) * steps
+            total = [tensor.clone() for tensor in move]
+            for seed, fold in enumerate(folds[1:], start=1):
+                descent.start(self.origin)
+                self._descend(descent, self._draws(fold, seed), steps)
+                torch._foreach_add_(total, move := descent.move())
+                rows += self._along(move, fold)
+        return total, rows
+
+    def _pilot(
+        self, descent: Descent, fold: Fold, steps: int
+    ) -> tuple[int, list[Tensor], list[Tensor]]:
+        """The first fold finds the move's length: its best share should lie inside the grid."""
+        draws, done, has_retried = self._draws(fold, 0), 0, False
+        descent.start(self.origin)
+        while True:
+            self._descend(descent, draws, steps - done)
+            rows = self._along(move := descent.move(), fold)
+            table = self.problem.val.pooled(rows)
+            best = best_share(table)
+            if best == SHARES[-1] and steps < self.most_steps:
+                descent.go_on()
+                done, steps = steps, min(2 * steps, self.most_steps)
+            elif best <= SHARES[1] and _has_overshot(table) and not (done or has_retried):
+                descent.start(self.origin)
+                descent.length, has_retried = descent.length / 4, True
+            else:
+                return steps, move, rows
+
+    def _descend(self, descent: Descent, draws: Iterator[list[Batch]], steps: int) -> None:
+        for batches in itertools.islice(draws, steps):
+            descent.step(batches)
+            self.bar.update()
+
+    def _draws(self, fold: Fold, seed: int) -> Iterator[list[Batch]]:
+        """Batches that go through the fold's examples in one random order after another."""
+        val, chance = self.problem.val, random.Random(seed)
+        count, queue = val.units(self.problem.draw_size), list[int]()
+        while True:
+            drawn, queue = queue[:count], queue[count:]
+            if len(drawn) < count:
+                taken = set(drawn)
+                order = chance.sample(fold.fitted, len(fold.fitted))
+                fresh = [place for place in order if place not in taken][: count - len(drawn)]
+                drawn, taken = drawn + fresh, set(fresh)
+                queue = [place for place in order if place not in taken]
+            yield list(val.read(drawn, self.problem.pass_size, chance.randrange(2**31)))
+
+    def _along(self, move: list[Tensor], fold: Fold) -> list[Tensor]:
+        """For each held-out part of this rank, its row at every share."""
+        problem, val = self.problem, self.problem.val
+        size = max(math.ceil(len(fold.held_out) * val.unit_size / _PARTS), 2)
+        parts, columns = list(val.read(fold.held_out, min(size, problem.pass_size))), []
+        for share in SHARES:
+            self.stake.put(self.origin, move, share)
+            problem.settle(5)
+            columns.append(val.rows(parts, self.logits.measure))
+        return [torch.stack(row) for row in zip(*columns, strict=True)]
+
+
+def _has_overshot(table: Tensor) -> bool:
+    """Whether the grid is too coarse: the loss has grown by half at a fifth of the way."""
+    start, later = (tempered(table[:, SHARES.index(share)]).mean for share in (0.0, 0.2))
+    return later - start > abs(start) / 2

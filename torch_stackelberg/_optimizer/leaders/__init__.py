@@ -1,0 +1,1 @@
+"""The leader's strategies, one to a file."""
