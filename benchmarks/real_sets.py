@@ -1,4 +1,4 @@
-"""Five public sets whose training data is imperfect by nature, each with a pool of trusted examples.
+"""Five public sets whose training data is imperfect by nature, each with a trusted pool.
 
 docs/benchmarks.md says where their files come from, and who made them.
 """

@@ -34,31 +34,35 @@ class Batch:
     @classmethod
     def of(cls, content: Any, seed: int) -> "Batch":
         """Count the examples along the first axis of the first tensor."""
-        arrays = (leaf for leaf in leaves(content) if getattr(leaf, "ndim", 0))
+        arrays = [leaf for leaf in leaves(content) if getattr(leaf, "ndim", 0)]
+        arrays += filter(_is_texts, leaves(content))
         sizes = [array.size(0) if isinstance(array, Tensor) else len(array) for array in arrays]
         return cls(content, sizes[0] if sizes else 1, seed)
 
     def on(self, device: torch.device | None) -> Any:
         """The content in new containers, which the loss is free to alter. None moves nothing."""
-        return map_leaves(
-            lambda x: x.to(device) if device and hasattr(x, "to") else x, self.content
-        )
+
+        def moved(leaf: Any) -> Any:
+            if isinstance(leaf, list):
+                return leaf.copy()
+            return leaf.to(device) if device and hasattr(leaf, "to") else leaf
+
+        return map_leaves(moved, self.content)
 
     @property
     def has_rows(self) -> bool:
-        """Whether it is made of nothing but tensors with one row per example."""
+        """Whether it is made of nothing but tensors and texts, with one row per example."""
         return bool(leaves(self.content)) and all(
-            isinstance(leaf, Tensor)
-            and not leaf.is_nested
-            and leaf.layout == torch.strided
-            and leaf.shape[:1] == (self.size,)
+            len(leaf) == self.size
+            if _is_texts(leaf)
+            else _is_dense(leaf) and leaf.shape[:1] == (self.size,)
             for leaf in leaves(self.content)
         )
 
     @property
     def layout(self) -> tuple[Any, ...]:
         """Batches with rows can be joined if they agree in this."""
-        return tuple((leaf.shape[1:], leaf.dtype, leaf.device) for leaf in leaves(self.content))
+        return tuple((x.shape[1:], x.dtype, x.device) for x in leaves(self.content) if _is_dense(x))
 
     @property
     def nbytes(self) -> int:
@@ -69,9 +73,9 @@ class Batch:
         """A number that equal batches share, on any rank."""
         keys = []
         for leaf in leaves(self.content):
-            if isinstance(leaf, Tensor) and leaf.layout == torch.strided and not leaf.is_nested:
+            if _is_dense(leaf):
                 keys.append(row_keys([leaf[None]])[0])
-            elif isinstance(leaf, (str, int, float)):
+            elif isinstance(leaf, (str, int, float)) or _is_texts(leaf):
                 keys.append(zlib.crc32(repr(leaf).encode()))
             elif (numpy := sys.modules.get("numpy")) and isinstance(leaf, numpy.ndarray):
                 keys.append(zlib.crc32(leaf.tobytes()))
@@ -82,18 +86,24 @@ class Batch:
 
 def rows_of(content: Any, rows: Sequence[int]) -> Any:
     index = torch.tensor(rows, device=CPU, dtype=torch.long)
-    return map_leaves(lambda leaf: leaf[index], content)
+    return map_leaves(lambda x: type(x)(x[k] for k in rows) if _is_texts(x) else x[index], content)
 
 
 def joined(contents: Sequence[Any]) -> Any:
     columns = zip(*map(leaves, contents), strict=True)
-    return map_leaves(lambda _: torch.cat(next(columns)), contents[0])
+
+    def join(first: Any) -> Any:
+        return sum(next(columns), first[:0]) if _is_texts(first) else torch.cat(next(columns))
+
+    return map_leaves(join, contents[0])
 
 
-def row_keys(tensors: Sequence[Tensor]) -> list[int]:
+def row_keys(columns: Sequence[Any]) -> list[int]:
     """One number per row, which equal rows share."""
-    keys = torch.ones(len(tensors[0]), dtype=torch.long, device=CPU)
-    for tensor in filter(torch.numel, tensors):
+    keys = torch.ones(len(columns[0]), dtype=torch.long, device=CPU)
+    for texts in filter(_is_texts, columns):
+        keys = 31 * keys + keys.new_tensor([zlib.crc32(repr(text).encode()) for text in texts])
+    for tensor in filter(torch.numel, filter(_is_dense, columns)):
         rows = tensor.detach().reshape(len(keys), -1)
         rows = rows[:, :: rows[0].nbytes // _HASHED_BYTES + 1].cpu()
         octets = rows.clone(memory_format=torch.contiguous_format).flatten().view(torch.uint8)
@@ -108,6 +118,15 @@ def _hash_weights() -> Tensor:
     return torch.randint(2**40, (2 * _HASHED_BYTES,), generator=generator, device=CPU)
 
 
+def _is_dense(leaf: Any) -> bool:
+    return isinstance(leaf, Tensor) and leaf.layout == torch.strided and not leaf.is_nested
+
+
+def _is_texts(thing: Any) -> bool:
+    """A column of strings, as the default collate function makes it."""
+    return type(thing) in (list, tuple) and bool(thing) and all(type(x) is str for x in thing)
+
+
 def leaves(content: Any) -> list[Any]:
     found: list[Any] = []
     map_leaves(found.append, content)
@@ -115,7 +134,7 @@ def leaves(content: Any) -> list[Any]:
 
 
 def map_leaves(function: Callable[[Any], Any], content: Any) -> Any:
-    if isinstance(content, (Tensor, PackedSequence)):
+    if isinstance(content, (Tensor, PackedSequence)) or _is_texts(content):
         return function(content)
     if isinstance(content, (list, tuple)):
         items = [map_leaves(function, item) for item in content]

@@ -55,7 +55,8 @@ class PushingLeader(Leader):
     def push(self, progress: Progress, stake: Stake, gradient: list[Tensor], level: float) -> Rows:
         """u1 = −λ̂ ∇Φ, within its bound. It takes over the gradient's memory."""
         run, ranks = self.run, self.run.problem.ranks
-        mine = stake.length(gradient), gradient_norm(run.base, ranks)
+        norms = stake.norms(gradient)
+        mine = math.hypot(*norms), gradient_norm(run.base, ranks)
         size, norm = (x / ranks.size for x in ranks.total(*mine))
         if math.isfinite(norm):
             fading = 0.99 ** self.interval(progress)
@@ -71,7 +72,8 @@ class PushingLeader(Leader):
         if progress.looked_ahead_at == progress.step and run.looks_ahead:
             bent = room_for(run, list(gradient))
             rows = bent if look_ahead(run, progress, stake, bent) else rows
-        return {p: u.to(p.dtype) for p, u in zip(stake.parameters, rows, strict=True)}
+        # A force of 0 would wake the base's weight decay on a parameter that nothing uses.
+        return {p: u.to(p.dtype) for p, u, n in zip(stake.parameters, rows, norms, strict=True) if n}
 
     def gradient(
         self, progress: Progress, batches: list[Batch], loss_of: LossOf
