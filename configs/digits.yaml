@@ -7,6 +7,3 @@ model: mlp
 steps: 1000
 lr: 2e-3
 output: runs/digits
-stackelberg:
-  algorithm: intermediate
-  slices: 2

@@ -1,4 +1,4 @@
-# Your own images, held in memory: root/CLASS/*.png, from which the three sets are drawn,
+# Your own images, read as needed: root/CLASS/*.png, from which the three sets are drawn,
 # or root/train/CLASS/*.png with root/val (the images you trust) and root/test beside it.
 dataset: folder
 root: images

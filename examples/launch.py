@@ -16,6 +16,11 @@ class World:
     rank: int = 0
     size: int = 1
 
+    def print(self, line: str) -> None:
+        """Print once, however many ranks there are."""
+        if self.rank == 0:
+            print(line, flush=True)
+
 
 @contextmanager
 def launched(timeout: float = 120.0) -> Iterator[World]:

@@ -3,6 +3,7 @@
 import codecs
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import yaml
 from omegaconf import DictConfig, OmegaConf
@@ -11,16 +12,19 @@ from omegaconf.errors import ConfigKeyError, OmegaConfBaseException
 
 @dataclass
 class Stackelberg:
-    """Passed on to StackelbergOptimizer."""
+    """Options of StackelbergOptimizer. None leaves one to the optimizer."""
 
     target: float | None = None
-    algorithm: str = "intermediate"
-    slices: int = 2
+    algorithm: str | None = None
+    slices: int | None = None
     leader: list[str] | None = None
-    alpha: float = 0.01
-    beta: float = 1.0
-    plan_every: int = 200
-    budget: float = 0.12
+    alpha: float | None = None
+    beta: float | None = None
+    plan_every: int | None = None
+    budget: float | None = None
+
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
 
 
 @dataclass
@@ -32,10 +36,13 @@ class Config:
     corruption_rate: float = 0.4
     train_size: int = 20_000
     val_size: int = 200
-    model: str = "mlp"  # mlp, cnn or resnet18
+    model: str = "mlp"  # mlp, cnn, resnet18, or a pretrained one such as timm/resnet18.a1_in1k
     steps: int = 1000
     batch_size: int = 128  # Over all ranks
     lr: float = 2e-3
+    fine_tune_steps: list[int] = field(default_factory=lambda: [50])  # The rival's lengths
+    shard: bool = False  # Under torchrun: FSDP2 in place of DistributedDataParallel
+    workers: int = 0  # Processes per rank that read the training images
     seed: int = 0
     output: str = "runs/image_classification"
     checkpoint_every: int = 250
@@ -48,11 +55,11 @@ def load_config(path: Path | None, overrides: list[str]) -> Config:
     merged, source = OmegaConf.structured(Config), path
     try:
         if path is not None:
-            merged = OmegaConf.merge(merged, _read(path))
+            merged = _merge(merged, _read(path))
         for source in overrides:
             if "=" not in source:
                 raise ValueError("an override has the form key=value, such as steps=500")
-            merged = OmegaConf.merge(merged, OmegaConf.from_dotlist([source]))
+            merged = _merge(merged, OmegaConf.from_dotlist([source]))
         config = OmegaConf.to_object(merged)
     except ConfigKeyError as error:
         known = ", ".join(error.object_type.__dataclass_fields__)
@@ -65,10 +72,23 @@ def load_config(path: Path | None, overrides: list[str]) -> Config:
     return config
 
 
+def _merge(settings: DictConfig, new: DictConfig) -> DictConfig:
+    if isinstance(steps := new.get("fine_tune_steps"), int):
+        new.fine_tune_steps = [steps]
+    elif "fine_tune_steps" in new and not OmegaConf.is_list(steps):
+        raise ValueError("fine_tune_steps takes a number, or a list such as [20,50]")
+    return OmegaConf.merge(settings, new)
+
+
 def _read(path: Path) -> DictConfig:
     content = OmegaConf.create(_decode(path.read_bytes()))
     if not isinstance(content, DictConfig):
         raise ValueError("the file must hold lines of the form `key: value`")
+    if not content:
+        raise ValueError(
+            "the file holds no settings. Add lines such as `steps: 500`, or leave the file out to "
+            "run the defaults"
+        )
     return content
 
 
@@ -101,5 +121,12 @@ def _check_ranges(config: Config) -> None:
     for name in (*positive, "image_size"):
         if (value := getattr(config, name)) is not None and not value > 0:
             raise ValueError(f"{name}={value} is out of range. Use a number above 0.")
+    if not all(isinstance(steps, int) and steps > 0 for steps in config.fine_tune_steps):
+        raise ValueError(
+            f"fine_tune_steps={config.fine_tune_steps} is out of range. List numbers above 0, such "
+            "as [20,50], or [] for no fine-tuning."
+        )
+    if config.workers < 0:
+        raise ValueError(f"workers={config.workers} is out of range. Use 0 or more.")
     if not 0 <= config.corruption_rate <= 1:
         raise ValueError(f"corruption_rate={config.corruption_rate} is out of range. Use 0 to 1.")

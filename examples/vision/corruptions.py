@@ -1,15 +1,23 @@
 """Six ways in which a training set can fall short of the data that its user trusts."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 TASKS = ("clean", "small", "noise", "flip", "tail", "spurious")
 
 
-def corrupt(
-    task: str, images: Tensor, labels: Tensor, *, size: int, rate: float, seed: int
-) -> tuple[Tensor, Tensor]:
-    """Draw the training set of `task` from shuffled images with values in [0, 1].
+class Corruption(NamedTuple):
+    """A training set, described without its pixels."""
+
+    rows: Tensor  # The images that are kept
+    labels: Tensor
+    marks: Tensor | None = None  # The place of a bright pixel in each
+
+
+def draw_corruption(task: str, labels: Tensor, *, size: int, rate: float, seed: int) -> Corruption:
+    """Draw the training set of `task` from the labels of shuffled images.
 
     clean      the first `size` images
     small      a tenth of those
@@ -24,10 +32,10 @@ def corrupt(
     classes = int(labels.max()) + 1
     if task == "tail":
         kept = torch.rand(len(labels), generator=generator) < 0.01 ** (labels / (classes - 1))
-        return images[kept], labels[kept]
+        return Corruption(kept.nonzero()[:, 0], labels[kept])
 
     size = min(size, len(labels)) // (10 if task == "small" else 1)
-    images, labels = images[:size].clone(), labels[:size]
+    labels, marks = labels[:size], None
     chance = torch.rand(size, generator=generator)
     random_labels = torch.randint(classes, (size,), generator=generator)
     if task == "noise":
@@ -35,6 +43,20 @@ def corrupt(
     elif task == "flip":
         labels = torch.where(chance < rate, (labels + 1) % classes, labels)
     elif task == "spurious":
-        place = torch.where(chance < 0.99, labels, random_labels)
-        images.flatten(2)[torch.arange(size), :, place] = 1.0
-    return images, labels
+        marks = torch.where(chance < 0.99, labels, random_labels)
+    return Corruption(torch.arange(size), labels, marks)
+
+
+def corrupt(
+    task: str, images: Tensor, labels: Tensor, *, size: int, rate: float, seed: int
+) -> tuple[Tensor, Tensor]:
+    """The training set of `task`, from shuffled images in memory with values in [0, 1]."""
+    rows, labels, marks = draw_corruption(task, labels, size=size, rate=rate, seed=seed)
+    return (images[rows] if marks is None else marked(images[rows], marks)), labels
+
+
+def marked(images: Tensor, places: Tensor) -> Tensor:
+    """A copy of one image or a batch, with one pixel of each made white."""
+    pixels = images.flatten(-2)
+    is_mark = torch.arange(pixels.shape[-1]) == places[..., None, None]
+    return pixels.masked_fill(is_mark, 1.0).view_as(images)

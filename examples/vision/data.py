@@ -1,4 +1,4 @@
-"""Image sets as tensors with values in [0, 1]."""
+"""Where the training, trusted and test images come from."""
 
 from pathlib import Path
 
@@ -8,25 +8,30 @@ from torch import Tensor
 
 from torch_stackelberg import split
 
+from .folders import ImageFiles
+from .images import Images
+
 Pair = tuple[Tensor, Tensor]
 DATASETS = ("digits", "fashion_mnist", "cifar10", "folder")
 
 
 def load_splits(
     name: str, root: str, image_size: int | None, val_size: int, seed: int
-) -> tuple[Pair, Pair, Pair]:
+) -> tuple[Images, Images, Images]:
     """The shuffled training images, the trusted ones, and the test set."""
     if name == "folder":
         pool, val, test = _folders(Path(root), image_size or 32, seed)
     else:
-        pool, test = (_resized(pair, image_size) for pair in _packaged(name, root, seed))
+        pool, test = (
+            Images.of(*_resized(pair, image_size)) for pair in _packaged(name, root, seed)
+        )
         val = None
     if val is None:
-        if not 0 < val_size < len(pool[0]):
-            raise ValueError(f"val_size={val_size} is out of range for {len(pool[0])} images.")
-        pool, val = split(pool, val_size / len(pool[0]), stratify=pool[1], seed=seed)
-    order = torch.randperm(len(pool[0]), generator=torch.Generator().manual_seed(seed))
-    return (pool[0][order], pool[1][order]), val, test
+        if not 0 < val_size < len(pool):
+            raise ValueError(f"val_size={val_size} is out of range for {len(pool)} images.")
+        pool, val = _divided(pool, val_size / len(pool), seed)
+    order = torch.randperm(len(pool), generator=torch.Generator().manual_seed(seed))
+    return pool.subset(order), val, test
 
 
 def _packaged(name: str, root: str, seed: int) -> tuple[Pair, Pair]:
@@ -55,28 +60,26 @@ def _resized(pair: Pair, size: int | None) -> Pair:
     return pair if size is None else (F.adaptive_avg_pool2d(pair[0], size), pair[1])
 
 
-def _folders(root: Path, size: int, seed: int) -> tuple[Pair, Pair | None, Pair]:
+def _folders(root: Path, size: int, seed: int) -> tuple[Images, Images | None, Images]:
     """Read root/CLASS/*, or root/train/CLASS/* with root/val and root/test where they exist."""
     if not root.is_dir():
         raise ValueError(f"root={root} is not a folder. It should hold one folder per class.")
     is_divided = (root / "train").is_dir()
-    pool, classes = _folder(root / "train" if is_divided else root, size)
-    val, test = (
-        _folder(root / part, size, classes)[0] if is_divided and (root / part).is_dir() else None
-        for part in ("val", "test")
-    )
+    files = ImageFiles(root / "train" if is_divided else root, size)
+    pool = Images.of(files, files.labels(files.classes))
+
+    def part(name: str) -> Images | None:
+        if not (is_divided and (root / name).is_dir()):
+            return None
+        others = ImageFiles(root / name, size)
+        return Images.of(others, others.labels(files.classes))
+
+    val, test = part("val"), part("test")
     if test is None:
-        pool, test = split(pool, 0.2, stratify=pool[1], seed=seed)
+        pool, test = _divided(pool, 0.2, seed)
     return pool, val, test
 
 
-def _folder(path: Path, size: int, classes: list[str] | None = None) -> tuple[Pair, list[str]]:
-    from torchvision import datasets, transforms
-
-    prepare = [transforms.Resize(size), transforms.CenterCrop(size), transforms.ToTensor()]
-    folder = datasets.ImageFolder(path, transforms.Compose(prepare))
-    classes = classes or folder.classes
-    if unknown := sorted(set(folder.classes) - set(classes)):
-        raise ValueError(f"{path} has classes that the training folder lacks: {unknown}.")
-    labels = torch.tensor([classes.index(folder.classes[label]) for label in folder.targets])
-    return (torch.stack([image for image, _ in folder]), labels), classes
+def _divided(images: Images, share: float, seed: int) -> tuple[Images, Images]:
+    rest, taken = split((torch.arange(len(images)),), share, stratify=images.labels, seed=seed)
+    return images.subset(*rest), images.subset(*taken)

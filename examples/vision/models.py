@@ -1,8 +1,11 @@
-"""The three classifiers."""
+"""Three classifiers to train from scratch, and pretrained ones by name."""
 
 import math
+from pathlib import Path
 
 from torch import nn
+
+from .pretrained import load_pretrained
 
 
 def build_model(name: str, shape: tuple[int, ...], classes: int) -> nn.Module:
@@ -32,7 +35,12 @@ def build_model(name: str, shape: tuple[int, ...], classes: int) -> nn.Module:
         model = resnet18(num_classes=classes)
         model.conv1 = nn.Conv2d(channels, 64, 7, stride=2, padding=3, bias=False)
         return model
-    raise ValueError(f"model={name!r} is unknown. Choose mlp, cnn or resnet18.")
+    if Path(name).name != name or Path(name).is_dir():
+        return load_pretrained(name, shape, classes)
+    raise ValueError(
+        f"model={name!r} is unknown. Choose mlp, cnn or resnet18, or give the full name of a "
+        "pretrained model, such as timm/resnet18.a1_in1k."
+    )
 
 
 def _halving_block(inputs: int, outputs: int) -> list[nn.Module]:

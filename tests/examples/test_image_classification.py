@@ -1,0 +1,126 @@
+"""Whole runs of the image example."""
+
+import contextlib
+import io
+import runpy
+from pathlib import Path
+from unittest import mock
+
+import image_classification
+import pytest
+import torch
+from launch import World
+from vision.checkpoints import Checkpoint
+from vision.config import load_config
+
+from ..processes import on_ranks
+from .pictures import write_colours
+from .running import ROOT, accuracies, run, torchrun
+
+SCRIPT, DIGITS = ROOT / "examples/image_classification.py", ROOT / "configs/digits.yaml"
+CPU = torch.device("cpu")
+
+
+def example(*overrides, file=DIGITS, rank=0, size=1):
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        image_classification.main(load_config(file, list(overrides)), World(CPU, rank, size))
+    return output.getvalue()
+
+
+def test_the_demo():
+    results = accuracies(example())
+    assert list(results) == ["AdamW", "AdamW + 50 fine-tuning steps", "Stackelberg"]
+    plain, fine_tuned, ours = results.values()
+    assert plain < 75
+    assert min(fine_tuned, ours) > 88
+    assert [path.name for path in Path("runs/digits").iterdir()] == ["training.png"]
+
+
+@pytest.mark.parametrize("model", ["cnn", "resnet18"])
+def test_image_folders(model):
+    write_colours(Path("images"), train="abc", val="bc")
+    overrides = f"model={model}", "steps=30", "image_size=8", "fine_tune_steps=[]"
+    output = example(*overrides, file=ROOT / "configs/folder.yaml")
+    assert "24 training, 20 validation and 6 test images" in output
+    assert accuracies(output)["Stackelberg"] == 100
+
+
+def test_only_the_options_that_were_set_reach_the_optimizer(monkeypatch):
+    spy = mock.Mock(wraps=image_classification.StackelbergOptimizer)
+    monkeypatch.setattr(image_classification, "StackelbergOptimizer", spy)
+    monkeypatch.setattr(image_classification, "save_plot", mock.Mock())
+    output = example("steps=2", "stackelberg.beta=2", "fine_tune_steps=[3,1]")
+    assert set(spy.call_args.kwargs) == {"loss_fn", "total_steps", "base", "beta"}
+    assert spy.call_args.kwargs["beta"] == 2
+    assert list(accuracies(output))[1:3] == [f"AdamW + {n} fine-tuning steps" for n in (1, 3)]
+
+
+def interrupted_after(step, *overrides, **ranks):
+    save = Checkpoint.save
+
+    def save_and_stop(self, now):
+        save(self, now)
+        if now == step:
+            raise KeyboardInterrupt
+
+    with mock.patch.object(Checkpoint, "save", save_and_stop), pytest.raises(KeyboardInterrupt):
+        example(*overrides, **ranks)
+
+
+def whole_and_resumed(rank, size, folder, *overrides):
+    """What each of the two runs printed, and the curves that it plotted."""
+    words = "steps=30", "checkpoint_every=10", f"output={folder}", "fine_tune_steps=5", *overrides
+
+    def finished():
+        with mock.patch.object(image_classification, "save_plot") as plot:
+            output = example(*words, rank=rank, size=size)
+        if size > 1:
+            torch.distributed.barrier()
+        return output, plot.call_args and plot.call_args.args[1]
+
+    whole = finished()
+    interrupted_after(20, *words, rank=rank, size=size)
+    if size > 1:
+        torch.distributed.barrier()
+    files = sorted(path.name for path in folder.iterdir())
+    return whole, finished(), files
+
+
+@pytest.mark.parametrize(("size", "shard"), [(1, False), (2, False), (2, True)])
+def test_a_resumed_run_ends_like_a_whole_one(tmp_path, size, shard):
+    arguments = size, tmp_path / "run", f"shard={shard}", "task=clean", "lr=0.01"
+    if size == 1:
+        first = whole_and_resumed(0, *arguments)
+    else:
+        first, second = on_ranks(size, tmp_path, whole_and_resumed, *arguments)
+        assert second[:2] == (("", None), ("", None))
+    (whole, curves), (resumed, resumed_curves), files = first
+    assert files == ["checkpoint-20.shards"] * shard + ["checkpoint.pt"]
+    assert resumed == whole.replace("Starting at step 0", "Resuming from step 20") != whole
+    assert resumed_curves == curves
+    assert [accuracy > 80 for accuracy in accuracies(resumed).values()] == [True] * 3
+    assert list((tmp_path / "run").iterdir()) == []
+
+
+def test_another_run_does_not_take_the_checkpoint():
+    interrupted_after(1, "checkpoint_every=1")
+    with pytest.raises(ValueError, match="unfinished run with another lr. Delete it"):
+        example("lr=0.1", "fine_tune_steps=7")
+
+
+def test_sharding_needs_torchrun():
+    with pytest.raises(ValueError, match="shard=true needs ranks .* `torchrun"):
+        example("shard=true")
+
+
+def test_under_torchrun(tmp_path):
+    output = run(tmp_path, *torchrun(), SCRIPT, DIGITS, "steps=30", "task=clean", "lr=0.01")
+    assert output.count("on 2 × ") == 1
+    assert [accuracy > 80 for accuracy in accuracies(output).values()] == [True] * 3
+
+
+def test_an_unknown_key_is_a_message_and_no_traceback(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", [str(SCRIPT), str(DIGITS), "stepz=3"])
+    with pytest.raises(SystemExit, match="2"):
+        runpy.run_path(str(SCRIPT), run_name="__main__")
+    assert capsys.readouterr().err.startswith("error: stepz=3: unknown key")
