@@ -1,0 +1,118 @@
+"""Reads labelled text from a CSV file, however a spreadsheet saved it."""
+
+import csv
+import io
+import json
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+_SEPARATORS = ",;\t|"
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # How .xlsx, .ods and .xls files begin
+
+
+class Row(NamedTuple):
+    line: int  # Where it starts in the file, from 1
+    text: str
+    label: str  # In lower case
+
+
+def read_rows(
+    path: Path, text_column: str = "text", label_column: str = "label", encoding: str | None = None
+) -> list[Row]:
+    """The rows below the header. `encoding` serves for a file that is not in Unicode."""
+    columns = [_tidy(name).lower() for name in (text_column, label_column)]
+    try:
+        return _rows(_decode(path.read_bytes(), encoding), columns)
+    except OSError as error:
+        raise ValueError(f"{path}: {error.strerror}.") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _decode(raw: bytes, fallback: str | None) -> str:
+    if raw.startswith(_WORKBOOKS):
+        raise ValueError("this is a workbook or an archive. Save the sheet as CSV.")
+    for encoding in filter(None, [json.detect_encoding(raw), fallback]):  # UTF-8, 16 or 32 first
+        try:
+            return raw.decode(encoding)
+        except LookupError:
+            raise ValueError(f"--encoding {encoding} is unknown. Try cp1252.") from None
+        except UnicodeDecodeError as error:
+            line = len((raw[: error.start] + b".").splitlines())
+    raise ValueError(
+        f"line {line} is not in {encoding}. Save the file as CSV UTF-8, or name its encoding, "
+        "such as --encoding cp1252."
+    )
+
+
+def _rows(content: str, columns: list[str]) -> list[Row]:
+    lines = io.StringIO(content, newline="").readlines()
+    start, separator, header = _find_header(lines, columns)
+    rows = []
+    for line, cells in _records(lines, start, separator):
+        if not any(cells) or [cell.lower() for cell in cells] == header:
+            continue
+        if any(cells[len(header) :]):
+            raise ValueError(
+                f"line {line} has more cells than the header. Put text that contains "
+                f"{separator!r} in double quotes."
+            )
+        record = dict(zip(header, cells, strict=False))
+        if missing := [name for name in columns if not record.get(name)]:
+            raise ValueError(f"line {line} has no {missing[0]}. Fill it in, or delete the row.")
+        text, label = (record[name] for name in columns)
+        rows.append(Row(line, text, _class_name(label)))
+    if not rows:
+        raise ValueError("there are no rows below the header.")
+    return rows
+
+
+def _find_header(lines: list[str], columns: list[str]) -> tuple[int, str, list[str]]:
+    """The number of the first line that names both columns, its separator, and its names."""
+    for number, line in enumerate(lines, 1):
+        for separator in _SEPARATORS:
+            cells = next(
+                csv.reader(
+                    [line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True
+                )
+            )
+            names = [_tidy(cell).lower() for cell in cells]
+            if not set(columns) <= set(names):
+                continue
+            if twice := [name for name in columns if names.count(name) > 1]:
+                raise ValueError(f"line {number} has two columns {twice[0]!r}. Rename one.")
+            return number, separator, names
+    first = next(filter(None, map(_tidy, lines)), None)
+    found = f"it begins with {first[:60]!r}" if first else "it is empty"
+    raise ValueError(
+        f"no line names the columns {columns[0]!r} and {columns[1]!r}; {found}. Add a header, or "
+        "pass --text-column and --label-column."
+    )
+
+
+def _records(lines: list[str], start: int, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Each record after line `start` with its line number. A quoted cell may span lines."""
+    reader = csv.reader(lines[start:], delimiter=separator, skipinitialspace=True, strict=True)
+    line = start + 1
+    try:
+        for cells in reader:
+            yield line, [_tidy(cell) for cell in cells]
+            line = start + reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(
+            f"line {line} cannot be read ({error}). Check its double quotes: each needs a partner, "
+            "and one inside a quoted cell is written twice."
+        ) from None
+
+
+def _class_name(label: str) -> str:
+    """One name for "Food", "food." and the same in full-width letters."""
+    return unicodedata.normalize("NFKC", label).lower().rstrip(".") or label
+
+
+def _tidy(cell: str) -> str:
+    """One spelling for accents and spaces, and no stray byte-order mark or zero-width space."""
+    visible = cell.replace("\ufeff", "").replace("\u200b", "")
+    return " ".join(unicodedata.normalize("NFC", visible).split())

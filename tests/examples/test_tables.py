@@ -1,0 +1,74 @@
+"""The text example's CSV files, as spreadsheets and people save them."""
+
+import unicodedata
+from pathlib import Path
+
+import pytest
+from text.tables import read_rows
+
+TEXT = 'text,label\nun café,food\n"one, ""two""; three",number\n'
+ROWS = [("un café", "food"), ('one, "two"; three', "number")]
+
+
+def read(content, **options):
+    Path("rows.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_rows(Path("rows.csv"), **options)
+
+
+def separated_by(separator):
+    return TEXT.replace(",", separator).replace(f"one{separator}", "one,")
+
+
+SAME = {
+    "plain": TEXT,
+    **{name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    **{name: separated_by(mark) for name, mark in {"semicolon": ";", "tab": "\t"}.items()},
+    "crlf": TEXT.replace("\n", "\r\n"),
+    "cr": TEXT.replace("\n", "\r"),
+    "decomposed": unicodedata.normalize("NFD", TEXT),
+    "case": TEXT.replace("food", "Food").replace("text,label", "Text,LABEL"),
+    "typed labels": TEXT.replace("food", "ｆｏｏｄ").replace("number", "number."),
+    "spaces": TEXT.replace(",food", " , food\xa0").replace(",label", ', "label"'),
+    "empty rows": TEXT.replace("\n", "\n\n,\n"),
+    "empty columns": TEXT.replace("\n", ",,\n"),
+    "title": "sep=;\nMy questions;\n" + separated_by(";"),
+    "other columns": 'id,label,text\n1,food,un café\n2,number,"one, ""two""; three"',
+    "joined files": TEXT.replace("food\n", "food\n\ufefftext,label\n"),
+}
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_saved_differently_read_the_same(name):
+    assert [row[1:] for row in read(SAME[name])] == ROWS
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+def test_a_named_encoding_serves_only_files_that_are_not_unicode(encoding):
+    assert [row[1:] for row in read(TEXT.encode(encoding), encoding="cp1252")] == ROWS
+
+
+def test_lines_are_those_of_the_file():
+    rows = read(
+        'Title\nq,kind\n\n"two\nlines",NA\nnull,None\n', text_column="Q", label_column="kind"
+    )
+    assert rows == [(4, "two lines", "na"), (6, "null", "none")]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (TEXT.encode("cp1252"), "line 2 is not in utf-8.* --encoding cp1252"),
+        (b"PK\x03\x04", "this is a workbook"),
+        ("", "no line names .* it is empty"),
+        ("question,type\nwhy,reason", "no line names .* 'question,type'.* --text-column"),
+        ("text,label\n,\n", "there are no rows"),
+        ("text,label,label\na,b,c", "line 1 has two columns 'label'"),
+        (TEXT + "one, two,number", "line 4 has more cells"),
+        (TEXT + "why", "line 4 has no label"),
+        (TEXT + " ,food", "line 4 has no text"),
+        (TEXT + '"why,reason\nwho,person\n', "line 4 cannot be read .* double quotes"),
+    ],
+)
+def test_faults_are_named(content, message):
+    with pytest.raises(ValueError, match=f"rows.csv: {message}"):
+        read(content)
