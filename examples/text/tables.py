@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 _SEPARATORS = ",;\t|"
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # How .xlsx, .ods and .xls files begin
+_FORMULA_ERROR = re.compile(r"#(N/A|NAME\?|(DIV/0|NULL|NUM|REF|VALUE)!)")
 
 
 class Row(NamedTuple):
@@ -63,6 +65,11 @@ def _rows(content: str, columns: list[str]) -> list[Row]:
         if missing := [name for name in columns if not record.get(name)]:
             raise ValueError(f"line {line} has no {missing[0]}. Fill it in, or delete the row.")
         text, label = (record[name] for name in columns)
+        if _FORMULA_ERROR.fullmatch(label):
+            raise ValueError(
+                f"line {line} has the spreadsheet error {label} as its label. Mend the formula, or "
+                "delete the row."
+            )
         rows.append(Row(line, text, _class_name(label)))
     if not rows:
         raise ValueError("there are no rows below the header.")
@@ -108,8 +115,9 @@ def _records(lines: list[str], start: int, separator: str) -> Iterator[tuple[int
 
 
 def _class_name(label: str) -> str:
-    """One name for "Food", "food." and the same in full-width letters."""
-    return unicodedata.normalize("NFKC", label).lower().rstrip(".") or label
+    """One name for "Food", "food." and the same in full-width letters, and for 1 and 1.0."""
+    name = unicodedata.normalize("NFKC", label).lower().rstrip(".") or label
+    return re.sub(r"^(-?\d+)[.,]00?$", r"\1", name)
 
 
 def _tidy(cell: str) -> str:

@@ -47,6 +47,12 @@ def test_a_named_encoding_serves_only_files_that_are_not_unicode(encoding):
     assert [row[1:] for row in read(TEXT.encode(encoding), encoding="cp1252")] == ROWS
 
 
+def test_a_whole_number_is_one_class_with_or_without_decimals():
+    labels = ["1", "1.0", "1,00", "10", "1.1", "1.10", "1,000"]
+    rows = read("text;label\n" + "".join(f"why;{label}\n" for label in labels))
+    assert [row.label for row in rows] == ["1"] * 3 + labels[3:]
+
+
 def test_lines_are_those_of_the_file():
     rows = read(
         'Title\nq,kind\n\n"two\nlines",NA\nnull,None\n', text_column="Q", label_column="kind"
@@ -65,6 +71,7 @@ def test_lines_are_those_of_the_file():
         ("text,label,label\na,b,c", "line 1 has two columns 'label'"),
         (TEXT + "one, two,number", "line 4 has more cells"),
         (TEXT + "why", "line 4 has no label"),
+        (TEXT + "why,#N/A", "line 4 has the spreadsheet error #N/A"),
         (TEXT + " ,food", "line 4 has no text"),
         (TEXT + '"why,reason\nwho,person\n', "line 4 cannot be read .* double quotes"),
     ],
