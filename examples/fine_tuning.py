@@ -6,7 +6,7 @@ import torch
 from launch import World
 from torch import nn
 from torch.utils.data import DataLoader
-from training import batch_rows, train_step
+from training import shuffled, train_step
 
 
 def fine_tune(
@@ -22,9 +22,7 @@ def fine_tune(
     The rate is constant, so the longest run passes through all the shorter ones.
     """
     optimizer = torch.optim.AdamW(model.parameters(), lr / 4, fused=True)
-    steps = range(max(lengths, default=0))
-    rows = batch_rows(len(trusted.dataset), trusted.batch_size, steps, seed, world)
-    batches = DataLoader(trusted.dataset, batch_sampler=rows, collate_fn=trusted.collate_fn)
+    batches = shuffled(trusted, range(max(lengths, default=0)), seed, world)
     for step, batch in enumerate(batches, 1):
         train_step(model, optimizer, batch)
         if step in lengths:

@@ -11,6 +11,7 @@ from its last checkpoint when it is started again.
 import argparse
 import copy
 from pathlib import Path
+from typing import cast
 
 import torch
 import torch.nn.functional as F
@@ -22,7 +23,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 from tqdm import tqdm
-from training import batch_rows, evaluate, train_step
+from training import evaluate, shuffled, train_step
 from vision.checkpoints import Checkpoint
 from vision.config import Config, load_config
 from vision.data import load_splits
@@ -42,7 +43,7 @@ def build_run(
     else:
         model.to(world.device)
         replica = DistributedDataParallel(model) if world.size > 1 else model
-    optimizer = torch.optim.AdamW(model.parameters(), config.lr, fused=True)
+    optimizer: torch.optim.Optimizer = torch.optim.AdamW(model.parameters(), config.lr, fused=True)
     if name == OURS:
         batch_size = max(config.batch_size // world.size, 2)
         optimizer = StackelbergOptimizer(
@@ -60,7 +61,7 @@ def build_run(
 
 def train_side_by_side(
     runs: dict[str, Run],
-    train: Images,
+    train: DataLoader,
     val: DataLoader,
     checkpoint: Checkpoint,
     config: Config,
@@ -68,8 +69,7 @@ def train_side_by_side(
 ) -> None:
     done = checkpoint.resume()
     world.print(f"Resuming from step {done}" if done else "Starting at step 0")
-    rows = batch_rows(len(train), config.batch_size, range(done, config.steps), config.seed, world)
-    batches = DataLoader(train, batch_sampler=rows, num_workers=config.workers)
+    batches = shuffled(train, range(done, config.steps), config.seed, world, config.workers)
     bar = tqdm(batches, initial=done, total=config.steps, disable=world.rank > 0)
     plot_every = max(config.steps // 50, 10)
     for step, batch in enumerate(bar, done + 1):
@@ -105,15 +105,15 @@ def main(config: Config, world: World) -> None:
 
     runs = {PLAIN: plain, OURS: ours}
     checkpoint = Checkpoint(runs, config, is_first_rank=world.rank == 0)
-    trusted, unseen = DataLoader(val, config.batch_size), DataLoader(test, config.batch_size)
-    train_side_by_side(runs, train, trusted, checkpoint, config, world)
+    imperfect, trusted, unseen = (DataLoader(s, config.batch_size) for s in (train, val, test))
+    train_side_by_side(runs, imperfect, trusted, checkpoint, config, world)
 
     print_accuracy(PLAIN, plain.model, unseen, world)
     lengths = config.fine_tune_steps
     for steps in fine_tune(plain.replica, trusted, lengths, config.lr, config.seed, world):
         print_accuracy(fine_tuned(steps), plain.model, unseen, world)
     print_accuracy(OURS, ours.model, unseen, world)
-    report = ours.optimizer.report()
+    report = cast(StackelbergOptimizer, ours.optimizer).report()
     print_held_out_loss(report, world)
 
     if world.rank == 0:

@@ -7,6 +7,7 @@ plain AdamW, AdamW followed by fine-tuning on the trusted set, and StackelbergOp
 """
 
 import copy
+import io
 import sys
 from argparse import Namespace
 from collections import Counter
@@ -24,7 +25,7 @@ from text.tables import Row, read_rows
 from torch import nn
 from torch.utils.data import DataLoader
 from tqdm import tqdm
-from training import batch_rows, evaluate, train_step
+from training import evaluate, shuffled, train_step
 
 from torch_stackelberg import StackelbergOptimizer
 
@@ -41,28 +42,24 @@ def read(path: Path, options: Namespace, classes: list[str] | None = None) -> li
     return rows
 
 
+def adamw(model: nn.Module, lr: float) -> torch.optim.AdamW:
+    return torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], lr, fused=True)
+
+
 def train(
-    name: str,
     model: nn.Module,
+    optimizer: torch.optim.Optimizer,
     weak: DataLoader,
-    trusted: DataLoader,
     options: Namespace,
     world: World,
-) -> torch.optim.Optimizer:
-    weights = [p for p in model.parameters() if p.requires_grad]
-    optimizer = torch.optim.AdamW(weights, options.lr, fused=True)
-    if name == OURS:
-        optimizer = StackelbergOptimizer(
-            model, weak, trusted, loss_fn=F.cross_entropy, total_steps=options.steps, base=optimizer
-        )
+) -> None:
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, options.steps)
     torch.manual_seed(options.seed)  # Both optimizers get the same batches and the same dropout.
-    rows = batch_rows(len(weak.dataset), weak.batch_size, range(options.steps), options.seed, world)
-    batches = DataLoader(weak.dataset, batch_sampler=rows, collate_fn=weak.collate_fn)
+    batches = shuffled(weak, range(options.steps), options.seed, world)
+    name = type(optimizer).__name__
     for batch in tqdm(batches, name, total=options.steps, leave=False, disable=None):
         train_step(model, optimizer, batch)
         scheduler.step()
-    return optimizer
 
 
 def print_rivals(
@@ -73,7 +70,7 @@ def print_rivals(
     options: Namespace,
     world: World,
 ) -> None:
-    train(PLAIN, model, weak, trusted, options, world)
+    train(model, adamw(model, options.lr), weak, options, world)
     print_accuracy(PLAIN, model, test, world)
     lengths = options.fine_tune_steps
     for steps in fine_tune(model, trusted, lengths, options.lr, options.seed, world):
@@ -102,7 +99,15 @@ def main(options: Namespace) -> None:
     weak, trusted, test = map(batches, (weak_rows, trusted_rows, test_rows))
     if options.test:
         print_rivals(copy.deepcopy(model), weak, trusted, test, options, world)
-    optimizer = train(OURS, model, weak, trusted, options, world)
+    optimizer = StackelbergOptimizer(
+        model,
+        weak,
+        trusted,
+        loss_fn=F.cross_entropy,
+        total_steps=options.steps,
+        base=adamw(model, options.lr),
+    )
+    train(model, optimizer, weak, options, world)
     if options.test:
         print_accuracy(OURS, model, test, world)
     else:
@@ -116,7 +121,8 @@ def main(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    sys.stdout.reconfigure(errors="replace")  # The terminal may lack the texts' letters.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # The terminal may lack the texts' letters.
     parser = build_parser(__doc__)
     try:
         main(parser.parse_args())

@@ -1,8 +1,9 @@
 """The parts of a classifier's training loop that the image and text examples have in common."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 import torch.nn.functional as F
@@ -25,6 +26,17 @@ def batch_rows(count: int, size: int, steps: range, seed: int, world: World) -> 
             generator = torch.Generator().manual_seed(seed * 10**6 + epoch)
             order = torch.randperm(count, generator=generator).repeat(copies)
         yield order[place * size :][:size][world.rank :: world.size].tolist()
+
+
+def shuffled(
+    data: DataLoader, steps: range, seed: int, world: World, workers: int = 0
+) -> DataLoader:
+    """This rank's part of one batch of `data` for each step, in the order of `batch_rows`."""
+    count, size = len(cast(Sized, data.dataset)), cast(int, data.batch_size)
+    rows = batch_rows(count, size, steps, seed, world)
+    return DataLoader(
+        data.dataset, batch_sampler=rows, collate_fn=data.collate_fn, num_workers=workers
+    )
 
 
 def train_step(model: nn.Module, optimizer: torch.optim.Optimizer, batch: list[Tensor]) -> Tensor:

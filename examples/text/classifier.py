@@ -1,8 +1,10 @@
 """A pretrained encoder with a linear head, and the batches that it takes."""
 
+from typing import cast
+
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 from transformers import AutoModel, AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
 
 from .tables import Row
@@ -53,4 +55,4 @@ def batches_of(
         )
         return tokens["input_ids"], torch.tensor([classes.index(row.label) for row in batch])
 
-    return DataLoader(rows, size, collate_fn=collate)
+    return DataLoader(cast(Dataset[Row], rows), size, collate_fn=collate)

@@ -1,9 +1,9 @@
 """The settings of the image example: defaults, then a YAML file, then `key=value` overrides."""
 
 import codecs
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import yaml
 from omegaconf import DictConfig, OmegaConf
@@ -52,7 +52,7 @@ class Config:
 
 def load_config(path: Path | None, overrides: list[str]) -> Config:
     """Any fault is a ValueError that names its source."""
-    merged, source = OmegaConf.structured(Config), path
+    merged, source = OmegaConf.structured(Config), str(path)
     try:
         if path is not None:
             merged = _merge(merged, _read(path))
@@ -60,9 +60,9 @@ def load_config(path: Path | None, overrides: list[str]) -> Config:
             if "=" not in source:
                 raise ValueError("an override has the form key=value, such as steps=500")
             merged = _merge(merged, OmegaConf.from_dotlist([source]))
-        config = OmegaConf.to_object(merged)
+        config = cast(Config, OmegaConf.to_object(merged))
     except ConfigKeyError as error:
-        known = ", ".join(error.object_type.__dataclass_fields__)
+        known = ", ".join(key.name for key in fields(error.object_type or Config))
         raise ValueError(
             f"{source}: unknown key {error.full_key!r}. The keys are {known}."
         ) from None
@@ -77,7 +77,7 @@ def _merge(settings: DictConfig, new: DictConfig) -> DictConfig:
         new.fine_tune_steps = [steps]
     elif "fine_tune_steps" in new and not OmegaConf.is_list(steps):
         raise ValueError("fine_tune_steps takes a number, or a list such as [20,50]")
-    return OmegaConf.merge(settings, new)
+    return cast(DictConfig, OmegaConf.merge(settings, new))
 
 
 def _read(path: Path) -> DictConfig:

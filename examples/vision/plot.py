@@ -10,9 +10,9 @@ def save_plot(path: Path, curves: dict[str, list[list[float]]], history: list[di
     figure = Figure(figsize=(13, 3.8), layout="constrained")
     losses, multiplier, efforts = figure.subplots(1, 3)
     for colour, (name, rows) in enumerate(curves.items()):
-        steps, train, val = zip(*rows, strict=True)
-        losses.plot(steps, train, ":", color=f"C{colour}", label=f"{name}: training batch")
-        losses.plot(steps, val, color=f"C{colour}", label=f"{name}: validation")
+        times, train, val = zip(*rows, strict=True)
+        losses.plot(times, train, ":", color=f"C{colour}", label=f"{name}: training batch")
+        losses.plot(times, val, color=f"C{colour}", label=f"{name}: validation")
     losses.set(title="Losses", xlabel="step")
     losses.legend(fontsize="small")
 

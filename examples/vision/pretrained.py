@@ -2,6 +2,7 @@
 
 import functools
 from pathlib import Path
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +20,7 @@ def load_pretrained(name: str, shape: tuple[int, ...], classes: int) -> nn.Modul
             f"model={name!r} could not be loaded as a timm model. Check the name against "
             f"https://huggingface.co/timm, and your connection. The cause: {error!r}"
         ) from None
-    trained_on = model.pretrained_cfg
+    trained_on = cast(dict[str, Any], model.pretrained_cfg)
     model.register_forward_pre_hook(
         functools.partial(_normalise, trained_on["mean"], trained_on["std"])
     )
