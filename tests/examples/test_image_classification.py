@@ -102,6 +102,25 @@ def test_a_resumed_run_ends_like_a_whole_one(tmp_path, size, shard):
     assert list((tmp_path / "run").iterdir()) == []
 
 
+SHARDED = "shard=true", "model=cnn", "task=clean", "lr=0.01", "steps=31", "checkpoint_every=30"
+
+
+def sharded_until_the_last_step(rank, folder):
+    interrupted_after(30, *SHARDED, f"output={folder}", rank=rank, size=2)
+
+
+def sharded_alone(_, folder):
+    with mock.patch.object(image_classification, "save_plot"):
+        return example(*SHARDED, f"output={folder}", "fine_tune_steps=[]")
+
+
+def test_the_shards_of_two_ranks_resume_on_one(tmp_path):
+    on_ranks(2, tmp_path, sharded_until_the_last_step, tmp_path / "run")
+    (output,) = on_ranks(1, tmp_path, sharded_alone, tmp_path / "run")
+    assert "on 1 × cpu, sharded\nResuming from step 30" in output
+    assert [accuracy > 80 for accuracy in accuracies(output).values()] == [True] * 2
+
+
 def test_another_run_does_not_take_the_checkpoint():
     interrupted_after(1, "checkpoint_every=1")
     with pytest.raises(ValueError, match="unfinished run with another lr. Delete it"):
