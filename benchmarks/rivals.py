@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .tasks import Pair, Setup, Task, batches
+from .tasks import Pair, Setup, Task, batches, outputs
 
 FINE_TUNING_STEPS = (20, 50, 200)
 FINE_TUNING_RATE = 0.25  # Of the base's learning rate.
@@ -46,10 +46,15 @@ def plain_family(task: Task, setup: Setup, seed: int) -> dict[str, float]:
 
     train(model, setup.optimizer(model), setup, task.train, loss, seed, remember)
     scores = {"plain": task.score(model), "early stopping": task.score(max(snapshots)[2])}
+    return scores | fine_tuned(model, task, setup, seed)
+
+
+def fine_tuned(model: nn.Module, task: Task, setup: Setup, seed: int) -> dict[str, float]:
+    scores = {}
     optimizer = setup.optimizer(model, FINE_TUNING_RATE)
     for step, (x, y) in zip(range(1, 201), batches(task.val, seed), strict=False):
         optimizer.zero_grad()
-        loss(x, y).backward()
+        task.loss_fn(model(x), y).backward()
         optimizer.step()
         if step in FINE_TUNING_STEPS:
             scores[f"fine-tune {step}"] = task.score(model)
@@ -57,12 +62,8 @@ def plain_family(task: Task, setup: Setup, seed: int) -> dict[str, float]:
 
 
 def both_sets(task: Task, setup: Setup, seed: int) -> dict[str, float]:
-    model = setup.build(task, seed)
     x, y = (torch.cat(parts) for parts in zip(task.train, task.val, strict=True))
-    train(
-        model, setup.optimizer(model), setup, (x, y), lambda x, y: task.loss_fn(model(x), y), seed
-    )
-    return {"both sets": task.score(model)}
+    return {"both sets": task.score(plainly_trained(task, setup, seed, (x, y)))}
 
 
 def replay(task: Task, setup: Setup, seed: int) -> dict[str, float]:
@@ -93,6 +94,33 @@ def reweight(task: Task, setup: Setup, seed: int) -> dict[str, float]:
 
     train(model, setup.optimizer(model), setup, task.train, loss, seed)
     return {"reweight": task.score(model)}
+
+
+def plainly_trained(task: Task, setup: Setup, seed: int, data: Pair | None = None) -> nn.Module:
+    model = setup.build(task, seed)
+    optimizer, data = setup.optimizer(model), data or task.train
+    return train(model, optimizer, setup, data, lambda x, y: task.loss_fn(model(x), y), seed)
+
+
+def cleanlab(task: Task, setup: Setup, seed: int) -> dict[str, float]:
+    """Drop the labels that three-fold cross-validation doubts, and train on both sets.
+
+    For a regression, its label quality scores pick a tenth of the examples.
+    """
+    from cleanlab.filter import find_label_issues
+    from cleanlab.regression.rank import get_label_quality_scores
+
+    (x, y), short = task.train, Setup(setup.model, setup.schedule, setup.steps // 3)
+    folds = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed)) % 3
+    models = [plainly_trained(task, short, seed, (x[folds != k], y[folds != k])) for k in range(3)]
+    unseen = torch.stack([outputs(model, x) for model in models])[folds, torch.arange(len(x))]
+    if y.is_floating_point():
+        quality = get_label_quality_scores(y.flatten(), unseen.flatten(), method="residual")
+        is_kept = torch.tensor(quality) > torch.tensor(quality).quantile(0.1)
+    else:
+        is_kept = ~torch.tensor(find_label_issues(y.numpy(), unseen.softmax(1).numpy(), n_jobs=1))
+    data = torch.cat([x[is_kept], task.val[0]]), torch.cat([y[is_kept], task.val[1]])
+    return {"cleanlab": task.score(plainly_trained(task, setup, seed, data))}
 
 
 RIVALS = (plain_family, both_sets, replay, reweight)

@@ -27,13 +27,18 @@ class Task:
     def score(self, model: nn.Module, split: Pair | None = None) -> float:
         """Accuracy, or R² for a regression, in percent; on the test split by default."""
         x, y = split or self.test
-        was_training = model.training
-        with torch.no_grad():
-            output = torch.cat([model.eval()(part) for part in x.split(1000)])
-        model.train(was_training)
+        output = outputs(model, x)
         if y.is_floating_point():
             return 100 * float(1 - F.mse_loss(output, y) / y.var())
         return 100 * float((output.argmax(1) == y).float().mean())
+
+
+@torch.no_grad()
+def outputs(model: nn.Module, x: Tensor) -> Tensor:
+    was_training = model.training
+    found = torch.cat([model.eval()(part) for part in x.split(1000)])
+    model.train(was_training)
+    return found
 
 
 @functools.cache
@@ -77,17 +82,17 @@ class Setup:
 
     model: str
     schedule: str
+    length: int | None = None
 
     @property
     def steps(self) -> int:
-        return 2500 if self.model == "mlp" else 1200
+        return self.length or (2500 if self.model == "mlp" else 1200)
 
     def build(self, task: Task, seed: int) -> nn.Module:
         torch.manual_seed(seed)
         x, y = task.train
-        if y.is_floating_point():
-            return build_model(self.model, (1, 1, x.shape[1]), 1)
-        return build_model(self.model, x.shape[1:], 10)
+        shape = x.shape[1:] if x.ndim > 2 else (1, 1, x.shape[1])
+        return build_model(self.model, shape, 1 if y.is_floating_point() else int(y.max()) + 1)
 
     def optimizer(self, model: nn.Module, scale: float = 1.0) -> torch.optim.Optimizer:
         if self.model == "mlp":
