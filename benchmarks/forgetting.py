@@ -1,130 +1,149 @@
-"""Fine-tuning without forgetting: one run with a target, a sweep of replay weights, and Cooper.
+"""One run with `max_rise`, against sweeps of replay, distillation and interpolated weights.
 
-Usage: python -m benchmarks.forgetting
+Usage: python -m benchmarks.forgetting [PAIR ...]
 
-An MLP learns the first five classes of Fashion-MNIST and is then fine-tuned on the other five. The
-loss on 2,000 kept images of the first five must end under a target. The sweep's accuracy is
-interpolated, in the logarithm of the kept loss, to the kept loss at which each other run ended.
+The rise is that of the loss on an unseen test set of the old task. Each sweep's score on the new
+task is interpolated, along its best points, to the rise at which our run ended.
 """
 
 import copy
+import functools
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
 
-import cooper
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_stackelberg import StackelbergOptimizer
 
+from . import task_pairs
 from .markdown import head, row, spread
-from .rivals import train
-from .tasks import BATCH, Setup, Task, batches, fashion
+from .store import Store, use_one_thread
+from .task_pairs import TaskPair
+from .tasks import batches
 
-TARGETS = (0.4, 0.8)
-WEIGHTS = (0.06, 0.12, 0.25, 0.5, 0.7, 1.0)
-DUAL_RATES = (0.001, 0.01)
-
-
-class Short(Setup):
-    steps = 1000
-
-
-SETUP = Short("mlp", "cosine")
-
-
-def prepare(seed: int) -> tuple[nn.Module, Task]:
-    """The pretrained model, and the new task with the kept images as its validation set."""
-    (x, y), (test_x, test_y) = fashion(True), fashion(False)
-    order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed))
-    old, new = order[y[order] < 5], order[y[order] >= 5]
-    kept, old = old[:2000], old[2000:]
-    task = Task((x[new], y[new]), (x[kept], y[kept]), (test_x[test_y >= 5], test_y[test_y >= 5]))
-    model = SETUP.build(task, seed)
-    train(
-        model,
-        SETUP.optimizer(model),
-        SETUP,
-        (x[old], y[old]),
-        lambda x, y: F.cross_entropy(model(x), y),
-        seed,
-    )
-    return model, task
+WEIGHTS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+# The limits, the seeds (the defaults were chosen on 100 and 101), and the sweeps' weights
+PAIRS = {
+    "transposed": ((0.05, 0.3), range(3), WEIGHTS),
+    "new_classes": ((0.1, 0.5), range(3), WEIGHTS),
+    "regression": ((0.05, 0.3), range(3), WEIGHTS),
+    "language": ((0.03, 0.15), range(1), (0.03, 0.2, 1.0)),
+}
+SHARES = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
+Points = list[list[float]]  # Each is a rise, a score, and the seconds that it took.
 
 
-def with_target(model: nn.Module, task: Task, seed: int, target: float | None) -> None:
-    optimizer = SETUP.optimizer(model, 0.5)
-    if target is not None:
-        data = DataLoader(TensorDataset(*task.train), BATCH), task.val
-        options = {"loss_fn": F.cross_entropy, "total_steps": SETUP.steps, "target": target}
-        optimizer = StackelbergOptimizer(model, *data, base=optimizer, **options)
-    train(model, optimizer, SETUP, task.train, lambda x, y: F.cross_entropy(model(x), y), seed)
+@functools.lru_cache(1)
+def load(name: str, seed: int) -> tuple[TaskPair, float]:
+    pair = getattr(task_pairs, name)(seed)
+    return pair, pair.loss(pair.model, pair.old_test)
 
 
-def with_replay(model: nn.Module, task: Task, seed: int, weight: float) -> None:
-    kept = batches(task.val, seed)
-
-    def loss(x: Tensor, y: Tensor) -> Tensor:
-        kept_x, kept_y = next(kept)
-        return F.cross_entropy(model(x), y) + weight * F.cross_entropy(model(kept_x), kept_y)
-
-    train(model, SETUP.optimizer(model, 0.5), SETUP, task.train, loss, seed)
-
-
-class Constrained(cooper.ConstrainedMinimizationProblem):
-    def __init__(self, model: nn.Module, target: float) -> None:
-        super().__init__()
-        self.model, self.target = model, target
-        self.kept = cooper.Constraint(
-            cooper.ConstraintType.INEQUALITY,
-            cooper.formulations.Lagrangian,
-            cooper.multipliers.DenseMultiplier(num_constraints=1),
-        )
-
-    def compute_cmp_state(self, new: tuple, kept: tuple) -> cooper.CMPState:
-        loss, kept_loss = (F.cross_entropy(self.model(x), y) for x, y in (new, kept))
-        state = cooper.ConstraintState(violation=kept_loss - self.target)
-        return cooper.CMPState(loss=loss, observed_constraints={self.kept: state})
-
-
-def with_cooper(model: nn.Module, task: Task, seed: int, target: float, rate: float) -> None:
-    problem, primal = Constrained(model, target), SETUP.optimizer(model, 0.5)
-    dual = torch.optim.SGD(problem.dual_parameters(), rate, maximize=True)
-    optimizer = cooper.optim.SimultaneousOptimizer(problem, primal, dual)
-    scheduler = SETUP.scheduler(primal)
-    for _, new, kept in zip(
-        range(SETUP.steps), batches(task.train, seed), batches(task.val, seed), strict=False
-    ):
-        optimizer.roll(compute_cmp_state_kwargs={"new": new, "kept": kept})
+def trained(
+    pair: TaskPair, seed: int, extra: Callable[[nn.Module], Tensor] | None = None, **options: Any
+) -> tuple[nn.Module, float]:
+    model, task = copy.deepcopy(pair.model).train(), pair.new
+    torch.manual_seed(seed)
+    began, optimizer = time.process_time(), pair.base(model)
+    if options:
+        data = DataLoader(TensorDataset(*task.train), pair.batch), task.val
+        options |= {"loss_fn": task.loss_fn, "total_steps": pair.steps, "base": optimizer}
+        optimizer = StackelbergOptimizer(model, *data, **options)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, pair.steps)
+    for _, (x, y) in zip(range(pair.steps), batches(task.train, seed, pair.batch), strict=False):
+        optimizer.zero_grad()
+        (task.loss_fn(model(x), y) + (extra(model) if extra else 0)).backward()
+        optimizer.step()
         scheduler.step()
+    return model, time.process_time() - began
 
 
-def compare(seed: int) -> dict[str, tuple[float, float, float]]:
-    """Each run's kept loss, its accuracy, and that of the sweep at the same kept loss."""
-    pretrained, task = prepare(seed)
-    runs = {"plain": (with_target, None), "ours, target 100 (slack)": (with_target, 100.0)}
-    runs |= {f"replay, weight {weight}": (with_replay, weight) for weight in WEIGHTS}
-    for z in TARGETS:
-        runs[f"ours, target {z}"] = (with_target, z)
-        runs |= {f"Cooper, target {z}, dual rate {r}": (with_cooper, z, r) for r in DUAL_RATES}
-    results = {}
-    for name, (recipe, *arguments) in runs.items():
-        recipe(model := copy.deepcopy(pretrained), task, seed, *arguments)
-        results[name] = F.cross_entropy(model(task.val[0]), task.val[1]).item(), task.score(model)
-    losses, scores = np.array(sorted(r for name, r in results.items() if "replay" in name)).T
-    return {
-        name: (loss, score, np.interp(np.log(loss), np.log(losses), scores, np.nan, np.nan))
-        for name, (loss, score) in results.items()
-    }
+def point(name: str, seed: int, model: nn.Module, seconds: float) -> list[float]:
+    pair, start = load(name, seed)
+    return [pair.loss(model, pair.old_test) - start, pair.score(model), seconds]
+
+
+def ours(name: str, seed: int, limit: float) -> Points:
+    return [point(name, seed, *trained(load(name, seed)[0], seed, max_rise=limit))]
+
+
+def interpolation(name: str, seed: int, _: float) -> Points:
+    pair, points = load(name, seed)[0], []
+    model, seconds = trained(pair, seed)
+    start, end = pair.model.state_dict(), copy.deepcopy(model.state_dict())
+    for share in SHARES:
+        model.load_state_dict({k: start[k] + share * (end[k] - start[k]) for k in start})
+        points.append(point(name, seed, model, seconds))
+    return points
+
+
+def replay(name: str, seed: int, weight: float, *, is_distilled: bool = False) -> Points:
+    """Each step also takes a batch of the kept examples, as large as its own."""
+    pair = load(name, seed)[0]
+    kept = batches(pair.new.val, seed, pair.batch)
+
+    def extra(model: nn.Module) -> Tensor:
+        x, y = next(kept)
+        if is_distilled:
+            with torch.no_grad():
+                y = pair.model.eval()(x) if y.is_floating_point() else pair.model.eval()(x).softmax(-1)
+        return weight * pair.new.loss_fn(model(x), y)
+
+    return [point(name, seed, *trained(pair, seed, extra))]
+
+
+def distillation(name: str, seed: int, weight: float) -> Points:
+    return replay(name, seed, weight, is_distilled=True)
+
+
+def points(recipe: Callable[..., Points], name: str, seed: int, values: tuple[float, ...]) -> Points:
+    store = Store("forgetting")
+    runs = ([recipe.__name__, name, seed, value] for value in values)
+    return [found for run in runs for found in store.get(run, recipe, *run[1:])]
+
+
+def score_at(rise: float, sweep: Points) -> float:
+    """NaN if the sweep has no point with so small a rise."""
+    rises, scores, _ = np.array(sorted(sweep)).T
+    return np.interp(rise, rises, np.maximum.accumulate(scores), np.nan)
+
+
+def compare(name: str, seed: int) -> list[list[float]]:
+    """For each limit: our rise, score and time, plain training's rise and score, and our leads."""
+    limits, _, weights = PAIRS[name]
+    sweeps = [points(interpolation, name, seed, (1,))]
+    plain, rows = sweeps[0][-1], []
+    found = points(ours, name, seed, limits)
+    sweeps += [[*points(recipe, name, seed, weights), plain] for recipe in (replay, distillation)]
+    for rise, score, seconds in found:
+        leads = [score - score_at(rise, sweep) for sweep in sweeps]
+        rows.append([rise, score, seconds / plain[2], *plain[:2], *leads])
+    return rows
+
+
+def _cell(values: np.ndarray, digits: int, sign: str = "") -> str:
+    reached = values[~np.isnan(values)]
+    if not len(reached):
+        return "not reached"
+    text = spread(reached, digits, sign) if len(reached) > 1 else f"{reached[0]:{sign}.{digits}f}"
+    return text + (f" ({len(reached)} of {len(values)})" if len(reached) < len(values) else "")
 
 
 if __name__ == "__main__":
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
-    seeds = [compare(seed) for seed in range(3)]
-    head("Forgetting", ["Kept loss", "Highest", "New task, %", "Against the sweep"])
-    for name in seeds[0]:
-        loss, score, sweep = np.array([results[name] for results in seeds]).T
-        gap = "" if "replay" in name or np.isnan(sweep).any() else spread(score - sweep, 2, "+")
-        row(name, spread(loss, 3), f"{loss.max():.3f}", spread(score, 2), gap)
+    use_one_thread()
+    header = ["Limit", "Rise", "Runs over the limit", "Over 1.3 times it", "Score", "Time"]
+    header += ["Plain: rise, score", "Ahead of interpolation", "Of replay", "Of distillation"]
+    head("A limit on forgetting", header)
+    for name in sys.argv[1:] or PAIRS:
+        limits, seeds, _ = PAIRS[name]
+        results = np.array([compare(name, seed) for seed in seeds]).transpose(1, 2, 0)
+        for limit, (rise, score, ratio, *others) in zip(limits, results, strict=True):
+            over = (f"{(rise > factor * limit).sum()} of {len(rise)}" for factor in (1, 1.3))
+            plain = f"{others[0].mean():.2f}, {others[1].mean():.1f}"
+            leads = (_cell(lead, 1, "+") for lead in others[2:])
+            row(name, limit, _cell(rise, 3), *over, _cell(score, 1), ratio.mean(), plain, *leads)

@@ -1,0 +1,117 @@
+"""Pairs of an old task, which a model knows, and a new one, which it is to learn."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from pydoc_data.topics import topics
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .rivals import plainly_trained
+from .tasks import BATCH, DEVIATION, MEAN, Pair, Setup, Task, fashion
+
+KEPT = 400
+
+
+@dataclass
+class TaskPair:
+    model: nn.Module
+    new: Task  # Its validation set holds the kept examples of the old task.
+    old_test: Pair
+    base: Callable[[nn.Module], torch.optim.Optimizer]
+    steps: int
+    batch: int = BATCH
+
+    @torch.no_grad()
+    def loss(self, model: nn.Module, data: Pair) -> float:
+        parts = zip(*(tensor.split(4 * self.batch) for tensor in data), strict=True)
+        total = sum(float(self.new.loss_fn(model.eval()(x), y)) * len(x) for x, y in parts)
+        return total / len(data[0])
+
+    def score(self, model: nn.Module) -> float:
+        """On the new task: accuracy or R² in percent, or for text, −100 times the loss."""
+        is_text = self.new.loss_fn is token_loss
+        return -100 * self.loss(model, self.new.test) if is_text else self.new.score(model)
+
+
+def _pretrained(kind: str, old: Pair, old_test: Pair, new: Task, seed: int) -> TaskPair:
+    (x, y), setup = old, Setup(kind, "cosine", 1200)
+    new.val = x[:KEPT], y[:KEPT]
+    model = plainly_trained(new, setup, seed, (x[KEPT:], y[KEPT:]))
+    return TaskPair(model, new, old_test, lambda model: setup.optimizer(model, 0.5), 600)
+
+
+def _images(seed: int) -> tuple[Pair, Pair]:
+    (x, y), (test_x, test_y) = fashion(True), fashion(False)
+    order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed))
+    return ((x[order] - MEAN) / DEVIATION, y[order]), ((test_x - MEAN) / DEVIATION, test_y)
+
+
+def transposed(seed: int) -> TaskPair:
+    """An MLP that knows Fashion-MNIST learns the transposed images."""
+    (x, y), test = _images(seed)
+    train = x[30_000:].mT.contiguous(), y[30_000:]
+    new = Task(train, train, (test[0].mT.contiguous(), test[1]))
+    return _pretrained("mlp", (x[:30_000], y[:30_000]), test, new, seed)
+
+
+def new_classes(seed: int) -> TaskPair:
+    """A CNN that knows five classes of Fashion-MNIST learns the other five."""
+    (old, new), (old_test, test) = (
+        [(x[rows], y[rows]) for rows in (y < 5, y >= 5)] for x, y in _images(seed)
+    )
+    return _pretrained("cnn", old, old_test, Task(new, new, test), seed)
+
+
+def regression(seed: int) -> TaskPair:
+    """An MLP that knows Friedman's first function learns another, in an overlapping region."""
+    from sklearn.datasets import make_friedman1
+
+    x, y = (torch.tensor(a).float() for a in make_friedman1(40_000, noise=1, random_state=seed))
+    x, y = (x - 0.5) * 12**0.5, ((y - y.mean()) / y.std())[:, None]
+    other = x[20_000:].roll(3, 1) + 0.6
+    train, test = (other[:15_000], y[20_000:35_000]), (other[15_000:], y[35_000:])
+    old, old_test = (x[:15_000], y[:15_000]), (x[15_000:20_000], y[15_000:20_000])
+    return _pretrained("mlp", old, old_test, Task(train, train, test, F.mse_loss), seed)
+
+
+class LanguageModel(nn.Module):
+    def __init__(self) -> None:
+        from transformers import AutoModelForCausalLM
+
+        super().__init__()
+        self.inner = AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2")
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return self.inner(tokens, use_cache=False).logits
+
+
+def token_loss(logits: Tensor, targets: Tensor) -> Tensor:
+    return F.cross_entropy(logits.flatten(0, 1), targets.flatten(0, 1))
+
+
+def language(seed: int) -> TaskPair:
+    """distilgpt2 learns Python's standard library, and keeps the English of its manual."""
+    from transformers import AutoTokenizer
+
+    tokenizer = AutoTokenizer.from_pretrained("distilbert/distilgpt2")
+
+    def examples(text: str, *counts: int) -> list[Pair]:
+        tokens = torch.tensor(tokenizer(text, verbose=False)["input_ids"])
+        rows = tokens[: len(tokens) // 33 * 33].view(-1, 33)
+        rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(seed))]
+        return [(part[:, :-1], part[:, 1:]) for part in rows[: sum(counts)].split(counts)]
+
+    files = sorted(Path(os.__file__).parent.glob("[a-c]*.py"))
+    lines = dict.fromkeys(line for topic in topics.values() for line in topic.splitlines())
+    manual = " ".join(" ".join(line.split()) for line in lines if line[:1].isalpha())
+    train, test = examples("\n".join(file.read_text("utf-8") for file in files), 2000, 96)
+    kept, old_test = examples(manual, 200, 128)
+
+    def base(model: nn.Module) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(model.parameters(), 2e-4, fused=True)
+
+    return TaskPair(LanguageModel(), Task(train, kept, test, token_loss), old_test, base, 100, 4)
