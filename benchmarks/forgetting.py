@@ -91,7 +91,11 @@ def replay(name: str, seed: int, weight: float, *, is_distilled: bool = False) -
         x, y = next(kept)
         if is_distilled:
             with torch.no_grad():
-                y = pair.model.eval()(x) if y.is_floating_point() else pair.model.eval()(x).softmax(-1)
+                y = (
+                    pair.model.eval()(x)
+                    if y.is_floating_point()
+                    else pair.model.eval()(x).softmax(-1)
+                )
         return weight * pair.new.loss_fn(model(x), y)
 
     return [point(name, seed, *trained(pair, seed, extra))]
@@ -101,7 +105,9 @@ def distillation(name: str, seed: int, weight: float) -> Points:
     return replay(name, seed, weight, is_distilled=True)
 
 
-def points(recipe: Callable[..., Points], name: str, seed: int, values: tuple[float, ...]) -> Points:
+def points(
+    recipe: Callable[..., Points], name: str, seed: int, values: tuple[float, ...]
+) -> Points:
     store = Store("forgetting")
     runs = ([recipe.__name__, name, seed, value] for value in values)
     return [found for run in runs for found in store.get(run, recipe, *run[1:])]

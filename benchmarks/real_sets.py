@@ -127,7 +127,11 @@ def _bandgap(folder: Path) -> tuple[Pair, ...]:
         return frozenset((k, round(n / sum(amounts.values()), 4)) for k, n in amounts.items())
 
     computed, pool = (
-        [r for r in _table(folder / "bandgap" / name)[1:] if _composition(r[0]).keys() <= {*properties}]
+        [
+            r
+            for r in _table(folder / "bandgap" / name)[1:]
+            if _composition(r[0]).keys() <= {*properties}
+        ]
         for name in ("mp_gap.csv", "expt_gap.csv")
     )
     random.Random(0).shuffle(computed)

@@ -1,15 +1,16 @@
 """distilgpt2 learns one kind of text under Hugging Face Trainer, and keeps its loss on another.
 
-    python examples/language_model.py [--learn FILE ...] [--keep FILE ...] [--plain]
+    python examples/language_model.py [--learn FILE ...] [--keep FILE ...] [--lora RANK] [--plain]
 
 By default it learns Python's standard library, and keeps the English of Python's built-in manual.
-The target is the kept text's loss before training, plus `--slack`. Both texts are also measured on
-parts that neither the training nor the leader sees.
+The loss on text of the kept kind may rise by `--max-rise`. Both texts are measured before and after,
+on parts that neither the training nor the leader sees.
 """
 
 import argparse
 import json
 import os
+import time
 from pathlib import Path
 from pydoc_data.topics import topics
 
@@ -18,14 +19,18 @@ from torch.utils.data import DataLoader
 from transformers import AutoModelForCausalLM, AutoTokenizer, Trainer, TrainingArguments
 
 from torch_stackelberg import StackelbergOptimizer
+from torch_stackelberg.huggingface import FinishCallback
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("--learn", type=Path, nargs="+", help="UTF-8 text files to learn")
 parser.add_argument("--keep", type=Path, nargs="+", help="UTF-8 text files not to forget")
 parser.add_argument("--model", default="distilbert/distilgpt2")
-parser.add_argument("--slack", type=float, default=0.02, help="in nats per token")
+limits = parser.add_mutually_exclusive_group()
+limits.add_argument("--max-rise", type=float, default=0.05, help="in nats per token")
+limits.add_argument("--slack", type=float, help="limit the rise on the kept examples themselves")
+parser.add_argument("--lora", type=int, metavar="RANK", help="train adapters of this rank only")
 parser.add_argument("--steps", type=int, default=60)
-parser.add_argument("--lr", type=float, default=2e-4)
+parser.add_argument("--lr", type=float, help="2e-4 by default, or 2e-3 with --lora")
 parser.add_argument("--batch-size", type=int, default=4)
 parser.add_argument("--length", type=int, default=48, help="tokens per example")
 parser.add_argument("--examples", type=int, default=48, help="in the kept set and each test set")
@@ -86,10 +91,17 @@ arguments = TrainingArguments(
     report_to="none",
 )
 model = AutoModelForCausalLM.from_pretrained(options.model).to(arguments.device)
-before = losses()
-target = before["kept"] + options.slack
+if options.lora:
+    from peft import LoraConfig, get_peft_model
 
-optimizer = torch.optim.AdamW(model.parameters(), options.lr, fused=True)
+    adapters = LoraConfig(r=options.lora, target_modules="all-linear", task_type="CAUSAL_LM")
+    model = get_peft_model(model, adapters)
+before = losses()
+is_target = options.slack is not None
+limit = {"target": before["kept"] + options.slack} if is_target else {"max_rise": options.max_rise}
+
+began, lr = time.perf_counter(), options.lr or (2e-3 if options.lora else 2e-4)
+optimizer = torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], lr, fused=True)
 if not options.plain:
     optimizer = StackelbergOptimizer(
         model,
@@ -98,8 +110,13 @@ if not options.plain:
         batch_loss=batch_loss,
         total_steps=options.steps,
         base=optimizer,
-        target=target,
-        process_group=torch.distributed.group.WORLD,  # None unless there are several ranks
+        **limit,
     )
-Trainer(model, arguments, train_dataset=new, optimizers=(optimizer, None)).train()
-print(json.dumps({"target": target, "before": before, "after": losses()}, indent=2))
+trainer = Trainer(model, arguments, train_dataset=new, optimizers=(optimizer, None))
+trainer.add_callback(FinishCallback())
+trainer.train()
+
+results = {"seconds": time.perf_counter() - began, **limit, "before": before, "after": losses()}
+if not options.plain:
+    results["report"] = optimizer.report().scalars("")
+print(json.dumps(results, indent=2))

@@ -19,5 +19,5 @@ def print_accuracy(name: str, model: nn.Module, test: DataLoader, world: World) 
 
 
 def print_held_out_loss(report: Report, world: World) -> None:
-    if (loss := getattr(report, "held_out_loss", None)) is not None:
+    if (loss := report.held_out_loss) is not None:
         world.print(f"{OURS:>30} held-out loss: {loss:.3f} (expected on new trusted data)")

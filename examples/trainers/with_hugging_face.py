@@ -6,6 +6,7 @@ from torch.utils.data import DataLoader
 from transformers import Trainer, TrainingArguments
 
 from torch_stackelberg import Report, StackelbergOptimizer
+from torch_stackelberg.huggingface import FinishCallback
 
 
 def train(output: str, resume: str | None = None) -> tuple[Classifier, Report]:
@@ -30,9 +31,9 @@ def train(output: str, resume: str | None = None) -> tuple[Classifier, Report]:
         batch_loss=lambda model, batch: model(**batch)["loss"],
         total_steps=arguments.max_steps,
         base=torch.optim.AdamW(model.parameters(), 1e-2),
-        process_group=torch.distributed.group.WORLD,  # None unless there are several ranks
     )
     trainer = Trainer(model, arguments, train_dataset=TRAIN, optimizers=(optimizer, None))
+    trainer.add_callback(FinishCallback())
     trainer.train(resume_from_checkpoint=resume)
     return model, optimizer.report()
 

@@ -6,6 +6,7 @@ from blobs import TRAIN, VAL, Classifier, accuracy
 from torch.utils.data import DataLoader
 
 from torch_stackelberg import Report, StackelbergOptimizer
+from torch_stackelberg.lightning import FinishCallback
 
 
 class Module(pl.LightningModule):
@@ -29,7 +30,6 @@ class Module(pl.LightningModule):
             batch_loss=lambda model, batch: model(**batch)["loss"],
             total_steps=steps,
             base=torch.optim.AdamW(self.parameters(), 1e-2),
-            process_group=torch.distributed.group.WORLD,  # None unless there are several ranks
         )
         scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, total_steps=steps)
         return {
@@ -48,7 +48,10 @@ def train(
         gradient_clip_val=1.0,
         precision=precision,
         default_root_dir=output,
-        callbacks=[pl.callbacks.ModelCheckpoint(output, "{step}", every_n_epochs=5, save_top_k=-1)],
+        callbacks=[
+            FinishCallback(),
+            pl.callbacks.ModelCheckpoint(output, "{step}", every_n_epochs=5, save_top_k=-1),
+        ],
         log_every_n_steps=10,
         enable_progress_bar=False,
     )

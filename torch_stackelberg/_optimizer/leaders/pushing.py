@@ -73,7 +73,9 @@ class PushingLeader(Leader):
             bent = room_for(run, list(gradient))
             rows = bent if look_ahead(run, progress, stake, bent) else rows
         # A force of 0 would wake the base's weight decay on a parameter that nothing uses.
-        return {p: u.to(p.dtype) for p, u, n in zip(stake.parameters, rows, norms, strict=True) if n}
+        return {
+            p: u.to(p.dtype) for p, u, n in zip(stake.parameters, rows, norms, strict=True) if n
+        }
 
     def gradient(
         self, progress: Progress, batches: list[Batch], loss_of: LossOf
