@@ -9,10 +9,10 @@ from .._game.agent import Controls
 from .._game.flow import Flow
 from .._game.game import Game, Path
 from .alternation import alternate
+from .best_responses import best_responses
 from .descent import descend
 from .intermediate import intermediate
 from .iterate import Iterate
-from .responses import best_responses
 from .rules import RULES
 from .stackelberg import Anticipation
 from .two_level import lone_descent

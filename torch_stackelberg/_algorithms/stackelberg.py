@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._game.agent import FOLLOWER, LEADER
+from .._game.costate_response import costate_response
 from .._game.game import Game, Path
-from .._game.response import costate_response
 from .descent import Descent
 from .rules import Rule
 

@@ -25,8 +25,8 @@ from .._objective.sources import open_data
 from .._objective.stacked import stacked_if_faster
 from .._objective.weights import Weights
 from .._ranks import Ranks
+from .footprint import check_fit
 from .grid import choose_grid, is_unstable
-from .memory import check_fit
 from .options import Options
 from .solution import MESSAGES, Solution
 from .warm_start import starting_controls, starting_weights

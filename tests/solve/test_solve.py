@@ -13,8 +13,8 @@ from torch.utils.data import TensorDataset
 from benchmarks import nist
 from torch_stackelberg import Status, solve
 
-from .problems import ALGORITHMS, VAL, assert_same, classifier, loader, regression, weights_of
-from .quadratic import Point, Quadratic
+from ..problems import ALGORITHMS, VAL, assert_same, classifier, loader, regression, weights_of
+from ..quadratic import Point, Quadratic
 
 
 def fit(model=None, train=None, val=None, **options):

@@ -11,8 +11,8 @@ from scipy import linalg, optimize
 from torch_stackelberg import ExactPlan, StackelbergOptimizer, Status, solve
 from torch_stackelberg._algorithms.two_level import TwoLevel
 
-from .problems import ALGORITHMS, regression, weights_of
-from .quadratic import Point, Quadratic, controls_of, quadratic_loss
+from ..problems import ALGORITHMS, regression, weights_of
+from ..quadratic import Point, Quadratic, controls_of, quadratic_loss
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
