@@ -1,5 +1,6 @@
 """The flow under torchdiffeq's Runge-Kutta methods."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +45,7 @@ class OdeFlow(Flow):
                 "first_step": 1 / self.substeps,
                 "step_t": times[-1:],
                 "max_num_steps": 10_000,
+                "dtype": _widest_type(theta.device),  # Of the times, by default float64
             }
             try:
                 end = odeint(
@@ -66,6 +68,15 @@ class OdeFlow(Flow):
         ]
         by_control, by_state = map(torch.stack, zip(*pulled, strict=True))
         return by_control / self.duration, by_state
+
+
+@functools.cache
+def _widest_type(device: torch.device) -> torch.dtype:
+    try:
+        torch.zeros((), dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):  # As on Apple's GPUs
+        return torch.float32
+    return torch.float64
 
 
 class _Gradient(torch.autograd.Function):

@@ -18,16 +18,15 @@ def spectrum(
     """
     own = torch.ones_like(like) if mask is None else mask.to(like.dtype)
     rank = min(rank, int(own.count_nonzero()))
-    generator = torch.Generator().manual_seed(0)
+    generator = torch.Generator("cpu").manual_seed(0)
     basis, images = like.new_zeros(2, rank, len(like))
     vector = torch.zeros_like(like)
     for k in range(rank):
         size = vector.norm()
         vector = _orthogonal(vector, basis[:k])
         if not vector.norm() > size * torch.finfo(like.dtype).eps ** 0.5:  # Start, or start anew.
-            vector = _orthogonal(
-                torch.randn(len(like), generator=generator).to(like) * own, basis[:k]
-            )
+            fresh = torch.randn(len(like), generator=generator, device=generator.device)
+            vector = _orthogonal(fresh.to(like) * own, basis[:k])
         basis[k] = vector / vector.norm()
         images[k] = vector = (product(basis[k]) * own).nan_to_num(0.0, 0.0, 0.0)
     small = basis @ images.T

@@ -1,13 +1,20 @@
 """A mean loss as a function of the vector θ, with its derivatives."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .arithmetic import Arithmetic
 from .batches import Batch
 from .graph import Graph, inspect_graph
 from .sandbox import Sandbox
+
+
+def weight_of(batch: Batch) -> float:
+    """What a batch counts for in a mean over batches."""
+    return batch.size
 
 
 class Objective:
@@ -22,10 +29,23 @@ class Objective:
         self._weights = box.weights
         self._graph: Graph | None = None
         self._highest_derivative = 3
+        self._value_needs_graph = False
+
+    @cached_property
+    def arithmetic(self) -> Arithmetic:
+        """What the loss on the first batch takes."""
+        batch = next(batch for batch in self.batches if weight_of(batch))
+        with torch.enable_grad(), Arithmetic() as watched:
+            self.box.loss(self.box.theta, batch, self.training)
+        return watched
+
+    @property
+    def precision(self) -> float:
+        """The machine epsilon of the weights or of the computation, whichever is coarser."""
+        return max(self._weights.precision, self.arithmetic.precision)
 
     def value(self, theta: Tensor) -> Tensor:
-        (value,) = self._mean(lambda b: [self._scalar(self.box.loss(theta, b, self.training))])
-        return value
+        return self._mean(lambda batch: [self._value(theta, batch)])[0]
 
     def value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self._mean(lambda batch: self._first_order(theta, batch))
@@ -51,13 +71,13 @@ class Objective:
 
     def _mean(self, terms: Callable[[Batch], Sequence[Tensor]]) -> Sequence[Tensor]:
         means: Sequence[Tensor] = ()
-        count = 0
+        total = 0.0
         for batch in self.batches:
-            if batch.size:
-                count += batch.size
+            if weight := weight_of(batch):
+                total += weight
                 new = terms(batch)
                 if means:
-                    new = [m.lerp(x, batch.size / count) for m, x in zip(means, new, strict=True)]
+                    new = [m.lerp(x, weight / total) for m, x in zip(means, new, strict=True)]
                 means = new
         if not means:
             raise ValueError(
@@ -65,6 +85,15 @@ class Objective:
                 "Pass a DataLoader, a list of batches, or an object whose __iter__ starts anew."
             )
         return means
+
+    def _value(self, theta: Tensor, batch: Batch) -> Tensor:
+        if not self._value_needs_graph:
+            try:
+                return self._scalar(self.box.loss(theta, batch, self.training))
+            except RuntimeError:  # It may differentiate by its input. Any other fault recurs below.
+                self._value_needs_graph = True
+        with torch.enable_grad():
+            return self._scalar(self.box.loss(theta, batch, self.training))
 
     def _scalar(self, loss: Tensor) -> Tensor:
         weights, value = self._weights, loss.detach()
@@ -157,7 +186,7 @@ class Objective:
         length = float(v.norm())
         if length == 0:
             return torch.zeros_like(v)
-        step = 0.2 * self._weights.precision ** (1 / 3) * (float(theta.norm()) or 1.0) / length
+        step = 0.2 * self.precision ** (1 / 3) * (float(theta.norm()) or 1.0) / length
         return (function(theta + step * v) - function(theta - step * v)) / (2 * step)
 
 

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
-from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors  # One call, not one each
 
 
 class Weights:
@@ -35,13 +34,12 @@ class Weights:
         ]
         if not self._uniform:
             pieces = [piece.to(self.device, self.dtype) for piece in pieces]
-        flat: Tensor = _flatten_dense_tensors(pieces)
-        return flat if len(pieces) > 1 else flat.clone()
+        return torch.cat([piece if piece.ndim == 1 else piece.reshape(-1) for piece in pieces])
 
     def split(self, theta: Tensor) -> Sequence[Tensor]:
         """Views of `theta` in the parameters' shapes."""
-        views: Sequence[Tensor] = _unflatten_dense_tensors(theta, self.parameters)
-        return views
+        pieces = zip(theta.split_with_sizes(self.sizes), self.shapes, strict=True)
+        return [piece if len(shape) == 1 else piece.view(shape) for piece, shape in pieces]
 
     def like_parameters(self, theta: Tensor) -> Sequence[Tensor]:
         """As `split`, but in each parameter's own type and on its device."""
@@ -56,7 +54,8 @@ class Weights:
 
     @torch.no_grad()
     def write(self, theta: Tensor) -> None:
-        torch._foreach_copy_(self.parameters, list(self.like_parameters(theta)))
+        for parameter, piece in zip(self.parameters, self.split(theta), strict=True):
+            parameter.copy_(piece)
 
 
 def rms(vector: Tensor) -> Tensor:

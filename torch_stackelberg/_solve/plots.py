@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from .solution import Solution
+from torch import Tensor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -10,7 +10,13 @@ if TYPE_CHECKING:
 _MOST_LINES = 8
 
 
-def plot_solution(solution: Solution) -> "Figure":
+def plot_solution(
+    status: str,
+    history: list[dict[str, float]],
+    times: Tensor,
+    trajectory: Tensor,
+    controls: dict[str, Tensor],
+) -> "Figure":
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -18,13 +24,13 @@ def plot_solution(solution: Solution) -> "Figure":
 
     figure, axes = pyplot.subplots(2, 2, figsize=(10, 7), layout="constrained")
     convergence, weights, leader, follower = axes.flat
-    iterations = [record["iteration"] for record in solution.history]
+    iterations = [record["iteration"] for record in history]
     for key in ("residual", "val_loss"):
-        convergence.semilogy(iterations, [record[key] for record in solution.history], label=key)
-    convergence.set(title=f"Convergence: {solution.status}", xlabel="iteration")
+        convergence.semilogy(iterations, [record[key] for record in history], label=key)
+    convergence.set(title=f"Convergence: {status}", xlabel="iteration")
     convergence.legend()
 
-    times, trajectory = solution.times.cpu(), solution.trajectory.cpu()
+    times, trajectory = times.cpu(), trajectory.cpu()
     travel = (trajectory - trajectory[0]).abs().amax(0)
     shown = travel.argsort(descending=True)[:_MOST_LINES].sort().values.tolist()
     for k in shown:
@@ -33,7 +39,7 @@ def plot_solution(solution: Solution) -> "Figure":
     weights.set(title=f"Trajectory{some}", xlabel="time")
     weights.legend(ncols=2, fontsize="small")
     for panel, role in ((leader, "leader"), (follower, "follower")):
-        control = getattr(solution, f"{role}_control").cpu()
+        control = controls[role].cpu()
         for line, k in enumerate(shown):
             panel.stairs(control[:, k], times, baseline=None, color=f"C{line}")
         panel.set(title=f"The {role}'s control", xlabel="time")

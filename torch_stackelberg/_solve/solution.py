@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from .._algorithms.driver import Status
+from .._game.agent import FOLLOWER, LEADER
+from .plots import plot_solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,9 +59,8 @@ class Solution:
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of the convergence, the trajectory and both controls."""
-        from .plots import plot_solution
-
-        return plot_solution(self)
+        controls = {LEADER: self.leader_control, FOLLOWER: self.follower_control}
+        return plot_solution(self.status, self.history, self.times, self.trajectory, controls)
 
 
 MESSAGES = {

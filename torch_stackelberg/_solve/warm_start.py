@@ -26,7 +26,7 @@ def starting_weights(earlier: Solution, weights: Weights) -> Tensor:
 
 def starting_controls(earlier: Solution, game: Game) -> Controls:
     """The earlier controls, stretched over the new stages and made admissible."""
-    middles = (torch.tensor(game.slices.rows) + 0.5) / game.slices.stages
+    middles = (torch.tensor(game.slices.rows, device="cpu") + 0.5) / game.slices.stages
     rows = (middles * len(earlier.leader_control)).long()
     return {
         role: agent.clip(agent.own(getattr(earlier, f"{role}_control")[rows].to(game.start)))
