@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from .._game.game import Game, Path
 from .methods import Method
@@ -31,56 +31,73 @@ class Outcome:
     first_residual: float
 
 
-def run(
-    game: Game,
-    method: Method,
-    path: Path,
-    max_iterations: int,
-    observe: Callable[[dict[str, float]], bool] = lambda record: False,
-    first_residual: float = 0.0,
-) -> Outcome:
+@dataclass
+class History:
+    """The records of a run, which several methods may add to in turn.
+
+    `observe` sees each record, and stops the run by returning True. A warm start passes the
+    `first_residual` of the run that it continues.
+    """
+
+    max_iterations: int
+    observe: Callable[[dict[str, float]], bool] = lambda record: False
+    first_residual: float = 0.0
+    records: list[dict[str, float]] = field(default_factory=list)
+    has_ended: bool = False  # By the callback or by the number of iterations
+
+    def record(
+        self, residual: float, val_loss: float, multiplier: float, costs: dict[str, float]
+    ) -> Status | None:
+        """Add an iteration. Returns the status that ends the run here, unless it has converged."""
+        if not self.records or self.first_residual == 0:
+            self.first_residual = max(self.first_residual, residual)
+        record = {
+            "iteration": len(self.records) + 1,
+            "residual": residual / (self.first_residual or 1.0),
+            "val_loss": val_loss,
+            "multiplier": multiplier,
+            **{f"{role}_cost": cost for role, cost in costs.items()},
+        }
+        self.records.append(record)
+        stop = self.observe(dict(record))
+        self.has_ended = stop or len(self.records) >= self.max_iterations
+        if not self.has_ended:
+            return None
+        return Status.STOPPED if stop else Status.OUT_OF_ITERATIONS
+
+    def outcome(self, status: Status, path: Path) -> Outcome:
+        return Outcome(status, path, self.records, self.first_residual)
+
+
+def run(game: Game, method: Method, path: Path, history: History | int) -> Outcome:
     """Iterate from `path` until ‖u − clip(u − g)‖ ≤ tol × the first residual and the target holds.
 
-    `observe` sees each iteration's record, and stops the run by returning True. A warm start
-    passes the `first_residual` of the run that it continues.
+    A number in place of a `history` is the most iterations of a new one.
     """
+    history = history if isinstance(history, History) else History(history)
     target = None if game.constraint.target is None else Target(game, path, method.tol)
-    history: list[dict[str, float]] = []
     controls, iterates = path.controls, method.iterates(game, path)
     del path  # The trajectory would stay in memory throughout.
     status = None
-    for iteration, current in enumerate(iterates, start=1):
+    for current in iterates:
         if not current.is_finite:
             status = Status.DIVERGED
             break
-        controls = current.controls
-        if iteration == 1 or first_residual == 0:
-            first_residual = max(first_residual, current.residual)
-        floor = method.tol * first_residual
-        record = {
-            "iteration": iteration,
-            "residual": current.residual / (first_residual or 1.0),
-            "val_loss": current.val_loss,
-            "multiplier": game.constraint.estimate(current.val_loss),
-            **{f"{role}_cost": cost for role, cost in current.costs.items()},
-        }
-        history.append(record)
-        stop = observe(dict(record))
+        controls, multiplier = current.controls, game.constraint.estimate(current.val_loss)
+        status = history.record(current.residual, current.val_loss, multiplier, current.costs)
+        floor = method.tol * history.first_residual
         settled = target is None or target.is_settled(current.val_loss)
         if settled and current.residual <= floor:
             path = current.path or game.forward(controls)  # Slices may have tiny gaps left.
             if target is None or target.is_settled(path.val_loss):
-                return Outcome(Status.CONVERGED, path, history, first_residual)
-        if stop:
-            status = Status.STOPPED
-        elif settled and current.stuck:
-            status = Status.DIVERGED if current.residual > first_residual else Status.STALLED
-        elif iteration == max_iterations:
-            status = Status.OUT_OF_ITERATIONS
-        elif target is not None:
+                return history.outcome(Status.CONVERGED, path)
+        if settled and current.stuck and status is not Status.STOPPED:
+            ran_away = current.residual > history.first_residual
+            status = Status.DIVERGED if ran_away else Status.STALLED
+        elif status is None and target is not None:
             target.update(current, floor)
             status = Status.TARGET_UNREACHABLE if target.unreachable else None
         if status is not None:
             break
     assert status is not None
-    return Outcome(status, game.forward(controls), history, first_residual)
+    return history.outcome(status, game.forward(controls))

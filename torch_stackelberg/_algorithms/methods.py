@@ -14,12 +14,13 @@ from .descent import descend
 from .intermediate import intermediate
 from .iterate import Iterate
 from .rules import RULES
+from .simultaneous import step_together
 from .stackelberg import Anticipation
 from .two_level import lone_descent
 
 EQUILIBRIA = ("nash", "stackelberg")
 _PATIENCE = 20  # Iterations in which accelerated steps have to halve the residual
-_BLOW_UP = 100
+_BLOW_UP = 100  # Accelerated residuals do rise now and then, but not by this factor.
 
 
 @dataclass(frozen=True)
@@ -33,22 +34,21 @@ class Method:
         rule, both = RULES[self.algorithm], len(game.agents) == 2
         if not game.agents:
             yield from itertools.repeat(Iterate.at(game, path, 0.0, stuck=True))
-        if both and self.equilibrium == "stackelberg":
-            leader = Anticipation(game, rule, self.tol)
-            yield from descend(leader, leader.respond(path))
-            return
+        anticipates = both and self.equilibrium == "stackelberg"
         if both or self.algorithm == "intermediate":
-            quick = (
-                intermediate(game, rule, path, self.stacked)
-                if self.algorithm == "intermediate"
-                else alternate(game, rule, path)
-            )
+            if self.algorithm == "intermediate":
+                quick = intermediate(game, rule, path, self.stacked)
+            else:
+                quick = (step_together if anticipates else alternate)(game, rule, path)
             controls = path.controls
             del path  # The trajectory would stay in memory throughout.
             controls = yield from _while_it_pays(game, quick, controls)
             del quick
             path = game.forward(controls)
-        if both:
+        if anticipates:
+            leader = Anticipation(game, rule, self.tol)
+            careful = descend(leader, leader.respond(path))
+        elif both:
             careful = best_responses(game, rule, path)
         else:
             careful = descend(lone_descent(game, rule, next(iter(game.agents)), path), path)

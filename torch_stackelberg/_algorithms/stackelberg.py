@@ -1,4 +1,4 @@
-"""The Stackelberg equilibrium: the leader descends its cost along the follower's best response."""
+"""The safeguard for a Stackelberg point: the leader descends along the follower's best response."""
 
 import math
 

@@ -13,6 +13,11 @@ _HOPELESS = 1e4  # What reaching z would cost at least, as a multiple of the lea
 _COSTLY_WAIT = 8  # The most iterations between two updates of λ, once it is that costly
 
 
+def is_hopeless(multiplier: float, excess: float, cost: float) -> bool:
+    """By duality, removing the `excess` of Φ over z would cost at least λ times that excess."""
+    return multiplier * excess > _HOPELESS * cost
+
+
 class Target:
     """Keeps `game.constraint` up to date. It aims a hair under z, so that Φ ≤ z on convergence."""
 
@@ -33,7 +38,7 @@ class Target:
         """λ ← λ̂ once the agents have answered the present λ; raise c if that helped too little."""
         old, loss = self.game.constraint, current.val_loss
         violation, multiplier = old.violation(loss), old.estimate(loss)
-        is_costly = multiplier * violation > _HOPELESS * current.costs.get(LEADER, 0.0)
+        is_costly = is_hopeless(multiplier, violation, current.costs.get(LEADER, 0.0))
         if not self._waited:
             self._goal = max(_INNER_REDUCTION * current.residual, floor / 100)
         self._waited += 1

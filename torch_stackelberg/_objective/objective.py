@@ -44,6 +44,11 @@ class Objective:
         """The machine epsilon of the weights or of the computation, whichever is coarser."""
         return max(self._weights.precision, self.arithmetic.precision)
 
+    @property
+    def has_second_derivative(self) -> bool:
+        """False once double backward was found to be missing or untrustworthy."""
+        return self._highest_derivative >= 2
+
     def value(self, theta: Tensor) -> Tensor:
         return self._mean(lambda batch: [self._value(theta, batch)])[0]
 
@@ -59,15 +64,24 @@ class Objective:
         exact = self._by_autograd(2, lambda batch: self._second_order(theta, vectors, batch))
         if exact is not None:
             return exact
-        return torch.stack([self._difference(self.gradient, theta, v) for v in vectors])
+        return torch.stack([self.difference(self.gradient, theta, v) for v in vectors])
 
     def curvature_change(self, theta: Tensor, p: Tensor, xi: Tensor, r: Tensor) -> Tensor:
         """∇²J(θ) r + ∇³J(θ)[p, ξ]: how ∇²J(θ) p changes when θ moves by ξ and p by r."""
         exact = self._by_autograd(3, lambda batch: self._third_order(theta, p, xi, r, batch))
         if exact is not None:
             return exact
-        third = self._difference(lambda at: self.curvature(at, p[None])[0], theta, xi)
+        third = self.difference(lambda at: self.curvature(at, p[None])[0], theta, xi)
         return self.curvature(theta, r[None])[0] + third
+
+    def difference(self, function: Callable[[Tensor], Tensor], theta: Tensor, v: Tensor) -> Tensor:
+        """The derivative of `function` along `v`, by a central difference."""
+        length = float(v.norm())
+        if length == 0:
+            return torch.zeros_like(v)
+        # The cube root balances rounding against truncation.
+        step = 0.2 * self.precision ** (1 / 3) * (float(theta.norm()) or 1.0) / length
+        return (function(theta + step * v) - function(theta - step * v)) / (2 * step)
 
     def _mean(self, terms: Callable[[Batch], Sequence[Tensor]]) -> Sequence[Tensor]:
         means: Sequence[Tensor] = ()
@@ -181,13 +195,6 @@ class Objective:
             )
         except RuntimeError as error:  # A fault that is no missing derivative recurs in gradient().
             raise _NoSuchDerivative from error
-
-    def _difference(self, function: Callable[[Tensor], Tensor], theta: Tensor, v: Tensor) -> Tensor:
-        length = float(v.norm())
-        if length == 0:
-            return torch.zeros_like(v)
-        step = 0.2 * self.precision ** (1 / 3) * (float(theta.norm()) or 1.0) / length
-        return (function(theta + step * v) - function(theta - step * v)) / (2 * step)
 
 
 class _NoSuchDerivative(Exception):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .model import BatchLoss
-from .objective import Objective
+from .objective import Objective, weight_of
 
 _WORTHWHILE = 0.85  # The share of the time in turn that a stacked pass has to beat.
 
@@ -18,7 +18,7 @@ class Stacked:
     """Gradients and curvature products for a matrix with one θ per row."""
 
     def __init__(self, objective: Objective) -> None:
-        self._box, self._batches = objective.box, list(objective.batches)
+        self._box, self._batches = objective.box, list(filter(weight_of, objective.batches))
         self._module = _Loss(self._box.model, self._box.batch_loss)
         names: dict[Tensor, str] = {p: name for name, p in self._module.named_parameters()}
         self._names = [names[p] for p in self._box.weights.parameters]
@@ -26,20 +26,33 @@ class Stacked:
     @torch.enable_grad()
     def gradient(self, theta: Tensor) -> Tensor:
         theta = theta.detach().requires_grad_()
-        gradients = (torch.autograd.grad(loss, theta)[0] for loss in self._losses(theta))
+        gradients = (_pull(loss, theta) for loss in self._losses(theta))
         return sum(gradients, torch.zeros_like(theta))
 
     @torch.enable_grad()
     def curvature(self, theta: Tensor, vectors: Tensor) -> Tensor:
         theta, products = theta.detach().requires_grad_(), torch.zeros_like(vectors)
         for loss in self._losses(theta):
-            (gradient,) = torch.autograd.grad(loss, theta, create_graph=True)
+            gradient = _pull(loss, theta, differentiable=True)
             for product, vector in zip(products, vectors, strict=True):
-                product += torch.autograd.grad(gradient, theta, vector, retain_graph=True)[0]
+                product += _pull(gradient, theta, vector)
         return products
 
+    @torch.enable_grad()
+    def curvature_and_changes(self, theta: Tensor, v: Tensor, directions: Tensor) -> Tensor:
+        """For each row, ∇²J v and then ∇³J[v, w] for each w in that row of `directions`."""
+        theta = theta.detach().requires_grad_()
+        count = directions.shape[1]
+        total = theta.new_zeros(len(theta), 1 + count, theta.shape[1])
+        for loss in self._losses(theta):
+            gradient = _pull(loss, theta, differentiable=True)
+            product = _pull(gradient, theta, v, differentiable=count > 0)
+            changes = (_pull(product, theta, w) for w in directions.unbind(1))
+            total += torch.stack([product.detach(), *changes], 1)
+        return total
+
     def _losses(self, theta: Tensor) -> Iterator[Tensor]:
-        weights, examples = self._box.weights, sum(batch.size for batch in self._batches)
+        weights, total = self._box.weights, sum(map(weight_of, self._batches))
         pieces = theta.split(weights.sizes, dim=1)
         parameters = {
             name: piece.reshape(len(theta), *shape)
@@ -49,10 +62,21 @@ class Stacked:
             self._box.prepare(batch, training=False)
             content = batch.on(weights.device)
             losses = torch.vmap(self._loss, in_dims=(0, None))(parameters, content)
-            yield losses.sum() * (batch.size / examples)
+            yield losses.sum() * (weight_of(batch) / total)
 
     def _loss(self, parameters: dict[str, Tensor], content: Any) -> Tensor:
         return torch.func.functional_call(self._module, parameters, (content,))
+
+
+def _pull(
+    output: Tensor, theta: Tensor, vector: Tensor | None = None, differentiable: bool = False
+) -> Tensor:
+    """The gradient of output · vector. The derivatives of a polynomial end in zeros."""
+    if not output.requires_grad:
+        return torch.zeros_like(theta)
+    return torch.autograd.grad(
+        output, theta, vector, retain_graph=True, create_graph=differentiable, materialize_grads=True
+    )[0]
 
 
 def stacked_if_faster(objective: Objective, theta: Tensor, count: int) -> Stacked | None:

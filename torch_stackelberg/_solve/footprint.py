@@ -1,5 +1,7 @@
 """Refuses a problem that cannot fit, before anything large is allocated."""
 
+import torch
+
 from .._algorithms import anderson, descent
 from .._memory import free_bytes
 from .._objective.weights import Weights
@@ -8,6 +10,7 @@ from .grid import Grid
 # Arrays of one row per stage: both agents' acceleration history, and about 20 working ones.
 _ARRAYS = 4 * max(anderson.MEMORY, descent.MEMORY + 4) + 20
 _RESULT_ARRAYS = 3  # Every rank ends with the whole trajectory and both controls.
+_MATRICES = 80  # Of weights × weights per step, in Newton's linear system and its sweep
 
 
 def check_fit(grid: Grid, weights: Weights, ranks: int) -> None:
@@ -24,3 +27,8 @@ def check_fit(grid: Grid, weights: Weights, ranks: int) -> None:
         f"{grid.stages:,} control steps, but {free / 2**30:,.1f} GiB of memory is free. Use "
         f"{coarser}fewer steps or fewer trainable parameters, or train with StackelbergOptimizer."
     )
+
+
+def has_room_for_hessians(grid: Grid, weights: int) -> bool:
+    needed = _MATRICES * grid.steps * weights**2 * torch.float64.itemsize
+    return needed <= free_bytes(torch.device("cpu")) / 2

@@ -26,7 +26,7 @@ class Options:
     beta: float | None = None
     leader_cost: float | None = None
     bound: float | None = None
-    algorithm: str = "augmented"
+    algorithm: str | None = None
     equilibrium: str = "nash"
     integrator: str = "euler"
     slices: int | None = None
@@ -45,7 +45,8 @@ class Options:
                     check(name, value)
         check_not_negative("alpha", self.alpha)
         check_count("max_iterations", self.max_iterations)
-        check_choice("algorithm", self.algorithm, RULES)
+        if self.algorithm is not None:
+            check_choice("algorithm", self.algorithm, RULES)
         check_choice("equilibrium", self.equilibrium, EQUILIBRIA)
         check_choice("integrator", self.integrator, FIXED_STEP + ADAPTIVE)
         if self.steps and self.control_steps and self.steps % self.control_steps:
@@ -55,9 +56,9 @@ class Options:
             )
         if self.equilibrium == "stackelberg" and (self.algorithm == "intermediate" or ranks > 1):
             raise ValueError(
-                "equilibrium='stackelberg' solves the follower's whole problem inside every step, "
-                "which time slices and ranks cannot share. Use algorithm='augmented' or 'gradient' "
-                "in one process, or equilibrium='nash'."
+                "equilibrium='stackelberg' follows the follower's reaction over the whole "
+                "horizon, which time slices and ranks cannot share. Leave out algorithm and use "
+                "one process, or use equilibrium='nash'."
             )
 
     def continuing(self, earlier: Solution) -> "Options":

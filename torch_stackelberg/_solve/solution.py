@@ -23,6 +23,7 @@ class Solution:
     Attributes:
         status: How the run ended.
         message: The same in a sentence, with what to try if it did not converge.
+        algorithm: The one that ended the run: a value of that argument, or `"newton"`.
         val_loss: Φ(θ(T)).
         multiplier: λ.
         horizon: T.
@@ -37,6 +38,7 @@ class Solution:
 
     status: Status
     message: str
+    algorithm: str
     val_loss: float
     multiplier: float
     horizon: float

@@ -9,25 +9,23 @@ import torch
 from torch import nn
 from tqdm.auto import tqdm
 
-from .._algorithms.driver import Outcome, Status, run
-from .._algorithms.methods import Method
+from .._algorithms.driver import History, Outcome, Status
 from .._game.agent import FOLLOWER, LEADER
 from .._game.constraint import Constraint
 from .._game.game import Game, Path
 from .._game.modes import largest_curvature
-from .._game.slices import Slices
 from .._objective.graph import plain_attention
 from .._objective.masks import Coordinates, Leader
 from .._objective.model import BatchLoss, LossFn, choose_loss, unwrap
 from .._objective.objective import Objective
 from .._objective.sandbox import Sandbox, sandbox
 from .._objective.sources import open_data
-from .._objective.stacked import stacked_if_faster
 from .._objective.weights import Weights
 from .._ranks import Ranks
 from .footprint import check_fit
 from .grid import choose_grid, is_unstable
 from .options import Options
+from .route import Journey, Route
 from .solution import MESSAGES, Solution
 from .warm_start import starting_controls, starting_weights
 
@@ -51,7 +49,7 @@ def solve(
     leader_cost: float | None = None,
     bound: float | None = None,
     leader: Leader = None,
-    algorithm: str = "augmented",
+    algorithm: str | None = None,
     equilibrium: str = "nash",
     integrator: str = "euler",
     slices: int | None = None,
@@ -94,9 +92,10 @@ def solve(
         leader: P1, as parameter names, patterns such as `"head.*"`, or a dict from names to Boolean
             masks; the follower gets the rest. `None` lets both act everywhere; `[]` turns the
             leader off.
-        algorithm: `"gradient"` (Algorithm O), `"augmented"` (1) or `"intermediate"` (2).
+        algorithm: `"gradient"` (Algorithm O), `"augmented"` (1) or `"intermediate"` (2). By
+            default the fastest for the problem, which for few weights is Newton's method.
         equilibrium: `"nash"`, or `"stackelberg"`, in which the leader anticipates the follower.
-            The latter needs one process and Algorithm O or 1.
+            The latter needs one process, and excludes Algorithm 2.
         integrator: `"euler"`, or one of torchdiffeq's Runge-Kutta methods.
         slices: The number of time slices: by default one per rank, or 4 in one process.
         process_group: The ranks that share the slices. Each passes the same data and arguments.
@@ -178,11 +177,11 @@ def _solve(
         lambda grid: check_fit(grid, weights, ranks.size),
     )  # fmt: skip
     agents = options.agents(coordinates, weights, grid.horizon)
-    slices = Slices(grid.stages, options.slices or (ranks.size if ranks.size > 1 else 4), ranks)
+    route = Route.choose(options, grid, set(agents), train, ranks)
     flow = grid.flow(train, options.integrator, tol)
-    game = Game(flow, start, agents, val, Constraint(0.0), slices)
+    game = Game(flow, start, agents, val, Constraint(0.0), route.slices)
 
-    paths = [game.forward(game.idle())]  # A list, so that `run` can own the path and free it.
+    paths = [game.forward(game.idle())]  # A list, so that the journey can own the path and free it.
     if is_unstable(train, paths[0].end) or not math.isfinite(paths[0].val_loss):
         curvature = largest_curvature(train, start)
         message = (
@@ -190,7 +189,7 @@ def _solve(
             f"losses are finite; the model is unchanged. The curvature at the start is "
             f"{curvature:.3g}: use more steps or a shorter horizon, or leave one of them out."
         )
-        return _solution(game, Outcome(Status.DIVERGED, paths[0], [], 0.0), message)
+        return _solution(game, Outcome(Status.DIVERGED, paths[0], [], 0.0), route.algorithm, message)
     game.constraint = options.constraint(paths[0], earlier)
     if earlier is not None:
         continued = game.forward(starting_controls(earlier, game))
@@ -198,21 +197,14 @@ def _solve(
             paths[0] = continued
         del continued
 
-    stacked = None
-    if (
-        options.algorithm == "intermediate"
-        and options.integrator == "euler"
-        and len(slices.mine) > 1
-    ):
-        field = stacked_if_faster(train, start, len(slices.mine))
-        stacked = None if field is None else grid.flow(field, options.integrator, tol)
-    method = Method(options.algorithm, options.equilibrium, tol, stacked)
     first_residual = 0.0 if earlier is None else earlier._first_residual
-    outcome = run(game, method, paths.pop(), options.max_iterations, observe, first_residual)
-    return _solution(game, outcome, MESSAGES[outcome.status])
+    history = History(options.max_iterations, observe, first_residual)
+    journey = Journey(game, train, val, grid, options, history, route.algorithm)
+    outcome = journey.finish(paths)
+    return _solution(game, outcome, journey.algorithm, MESSAGES[outcome.status])
 
 
-def _solution(game: Game, outcome: Outcome, message: str) -> Solution:
+def _solution(game: Game, outcome: Outcome, algorithm: str, message: str) -> Solution:
     path, history, slices = outcome.path, outcome.history, game.slices
     if outcome.status is Status.DIVERGED:  # Describe the unchanged model, not a path of NaNs.
         path = Path(
@@ -228,6 +220,7 @@ def _solution(game: Game, outcome: Outcome, message: str) -> Solution:
     return Solution(
         status=outcome.status,
         message=message,
+        algorithm=algorithm,
         val_loss=path.val_loss,
         multiplier=history[-1]["multiplier"] if history else game.constraint.multiplier,
         horizon=game.horizon,

@@ -1,0 +1,138 @@
+"""The equations that hold at an equilibrium, and their linearisation.
+
+With A_j = I − h H_j, and each control at the minimum of its Hamiltonian, u = −P p / effort:
+
+    θ_{j+1} = θ_j + h (−∇J0(θ_j) + u1_j + u2_j)          p_j = A_j p_{j+1} + h a θ_j
+
+A leader who anticipates the follower has a second state, and two more terms in its costate:
+
+    ξ_{j+1} = A_j ξ_j − h P2 p1_{j+1} / β                 + h α ξ_j − h ∇³J0(θ_j)[p2_{j+1}, ξ_j]
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._game.agent import FOLLOWER, LEADER, Controls
+from ..._game.game import Game
+from ..._objective.expansion import Expansion
+from .riccati import LinearSystem
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Values for all unknowns, which need not obey the flow yet."""
+
+    states: Tensor  # Row j holds θ_j, and then ξ_j if there is one.
+    costates: Tensor  # Row j holds p1_{j+1}, and then p2_{j+1} if there is a follower.
+    gradients: Tensor  # ∇J0(θ_j), j < n
+
+
+@dataclass(frozen=True)
+class Linearised:
+    guess: Guess
+    hessians: Tensor
+    bending: Tensor  # ∇³J0(θ_j)[p1_{j+1}]: what the flow's curve adds to the leader's curvature
+    system: LinearSystem  # For the changes of the states and costates
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(self.system.coupling.isfinite().all() and self.system.forward.isfinite().all())
+
+
+class Conditions:
+    def __init__(self, game: Game, field: Expansion, stackelberg: bool) -> None:
+        self.game, self.field, self.h, self.size = game, field, game.flow.step, len(game.start)
+        self.roles = [role for role in (LEADER, FOLLOWER) if role in game.agents]
+        self.anticipates = stackelberg and FOLLOWER in game.agents
+        agents, ones = [game.agents[role] for role in self.roles], torch.ones_like(game.start)
+        self.effort = agents[0].effort
+        self._own = torch.cat([agent.own(ones) for agent in agents]).cpu().double()
+        self._efforts = torch.cat([agent.effort * ones.cpu().double() for agent in agents])
+        self._identity = eye = torch.diag(ones.cpu().double())
+        gains = [self.h * row.diag() for row in (self._own / self._efforts).split(self.size)]
+        weights = [[self.h * agent.weight * eye] for agent in agents]
+        if self.anticipates:
+            self._gain = _blocks([gains, [gains[1], 0 * eye]])
+            self._running = _blocks([weights[0] + weights[1], [*weights[1], 0 * eye]])
+        else:
+            self._gain, self._running = _blocks([gains]), _blocks(weights)
+
+    def guess(self, states: Tensor, costates: Tensor) -> Guess:
+        return Guess(states, costates, self.field.gradients(states[:-1, : self.size]))
+
+    def guess_from(self, trajectory: Tensor, controls: Controls) -> Guess:
+        states = trajectory.cpu().double()
+        if self.anticipates:
+            states = torch.cat([states, torch.zeros_like(states)], 1)
+        joined = torch.cat([controls[role] for role in self.roles], 1).cpu().double()
+        return self.guess(states, -self._efforts * joined)
+
+    def controls(self, guess: Guess) -> Controls:
+        joined = (-self._own * guess.costates / self._efforts).to(self.game.start)
+        parts = dict(zip(self.roles, joined.split(self.size, 1), strict=True))
+        return {role: parts[role].contiguous() for role in self.game.agents}
+
+    def linearise(self, guess: Guess) -> Linearised:
+        """Exact, but for the fourth derivative of J0 in the anticipating leader's costate."""
+        h, d, y, p = self.h, self.size, guess.states[:-1], guess.costates
+        directions = torch.cat([p, y[:, d:]], 1).unflatten(1, (-1, d))
+        hessians, *bends = self.field.hessians(y[:, :d], directions).unbind(1)
+        a, zero = self._identity - h * hessians, torch.zeros_like(hessians)
+        following = torch.cat([y[:, :d] - h * guess.gradients, y[:, d:]], 1)
+        if self.anticipates:
+            following[:, d:] = _apply(a, y[:, d:])
+            forward = _blocks([[a, zero], [-h * bends[2], a]])
+            backward, bending = forward.mT, _blocks([bends[:2], [bends[1], zero]])
+        else:
+            forward, bending = a, _blocks([[bend] for bend in bends])
+            backward = a if len(bends) == 1 else _blocks([[a, zero], [zero, a]])
+        state_gaps = following - p @ self._gain.T - guess.states[1:]
+        costate_gaps = _apply(backward, p) + y @ self._running.T - p.roll(1, 0)
+        costate_gaps[0] = 0  # Nothing depends on p_0.
+        coupling = self._running - h * bending
+        system = LinearSystem(forward, backward, self._gain, coupling, state_gaps, costate_gaps)
+        return Linearised(guess, hessians, bends[0], system)
+
+    def damping(self) -> Tensor:
+        """What Q gains when each agent also pays its a/2 ∫|θ − θ_present|²."""
+        return self._running
+
+    def residual(self, at: Linearised, final_gap: Tensor) -> float:
+        """The norm of both agents' gradients, with the gaps between states counted as controls.
+
+        `final_gap` is what the leader's costate lacks at T.
+        """
+        system, errors = at.system, torch.zeros_like(at.guess.costates)
+        errors[-1, self.size :] = -at.guess.costates[-1, self.size :]
+        errors[-1, : self.size] = final_gap
+        for j in range(len(errors) - 1, 0, -1):
+            torch.addmv(system.costate_gaps[j], system.backward[j], errors[j], out=errors[j - 1])
+        gaps = system.state_gaps * self._efforts[: system.state_gaps.shape[1]] / self.h
+        return math.sqrt(self.h * float((self._own * errors).square().sum() + gaps.square().sum()))
+
+    def model_error(self, at: Linearised, trial: Guess, damping: float) -> float:
+        """What the flow's nonlinearity adds to the leader's cost, over the step's own size."""
+        h, d = self.h, self.size
+        change = (trial.states - at.guess.states)[:, :d]
+        moved = change[:-1]
+        linear = _apply(at.hessians, moved)
+        missed = trial.gradients - at.guess.gradients - linear
+        foreseen = (moved * _apply(at.bending, moved)).sum() / 2
+        error = (foreseen - (trial.costates[:, :d] * missed).sum()).abs()
+        error += self.effort / 2 * missed.square().sum()
+        velocity = change.diff(dim=0) / h + linear
+        size = self.effort * velocity.square().sum() + (1 + damping) * moved.square().sum()
+        # Against the whole cost, rounding alone makes an error of about the precision.
+        whole = trial.states[:, :d].square().sum() + trial.costates.square().sum() / self.effort
+        return float(error / (size / 2 + self.field.precision ** (2 / 3) * whole + 1e-300))
+
+
+def _blocks(rows: list[list[Tensor]]) -> Tensor:
+    return torch.cat([torch.cat(row, -1) for row in rows], -2)
+
+
+def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices @ vectors[..., None])[..., 0]

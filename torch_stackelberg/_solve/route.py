@@ -1,0 +1,108 @@
+"""Which algorithm solves a game, and the way on if Newton's method gives up."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+from .._algorithms.driver import History, Outcome, Status, run
+from .._algorithms.methods import Method
+from .._algorithms.newton.iteration import Newton
+from .._game.agent import LEADER
+from .._game.constraint import Constraint
+from .._game.game import Game, Path
+from .._game.slices import Slices
+from .._objective.expansion import expand
+from .._objective.objective import Objective
+from .._objective.stacked import stacked_if_faster
+from .._ranks import Ranks
+from .footprint import has_room_for_hessians
+from .grid import Grid
+from .options import Options
+
+NEWTON = "newton"
+# A Newton iteration costs about as much arithmetic as one first-order iteration per weight, and it
+# takes a tenth as many on an easy fit, or a hundredth on a hard one.
+_FEW_WEIGHTS = 16
+# Beyond that it wins while the first-order sweeps are bound by the overhead of their many calls:
+# up to this product of weights and entries in a pass, and until the Riccati sweep's cube tells.
+_SMALL_PASSES, _MOST_WEIGHTS = 300_000, 64
+_SLICES = 4  # In one process; more would cost more iterations than their batch saves
+
+
+@dataclass(frozen=True)
+class Route:
+    algorithm: str
+    slices: Slices
+
+    @classmethod
+    def choose(
+        cls, options: Options, grid: Grid, roles: set[str], train: Objective, ranks: Ranks
+    ) -> "Route":
+        """The user's algorithm, or else the fastest that can solve this game. Nothing is timed."""
+        count = options.slices or (ranks.size if ranks.size > 1 else _SLICES)
+        slices = Slices(grid.stages, count, ranks)
+        if options.algorithm is not None:
+            return cls(options.algorithm, slices)
+        if ranks.size > 1:
+            return cls("intermediate", slices)
+        size = len(train.box.weights)
+        is_small = size <= _FEW_WEIGHTS or (
+            size <= _MOST_WEIGHTS and size * train.arithmetic.entries <= _SMALL_PASSES
+        )
+        is_plain = (
+            options.integrator == "euler" and grid.stages == grid.steps and options.bound is None
+        )
+        if is_small and is_plain and LEADER in roles and has_room_for_hessians(grid, size):
+            return cls(NEWTON, slices)
+        if len(roles) == 2 and options.equilibrium == "nash":
+            return cls("intermediate", slices)
+        return cls("augmented", slices)
+
+
+@dataclass
+class Journey:
+    """One game on its way to a solution. `algorithm` is the one that is working on it."""
+
+    game: Game
+    train: Objective
+    val: Objective
+    grid: Grid
+    options: Options
+    history: History
+    algorithm: str
+
+    def finish(self, paths: list[Path]) -> Outcome:
+        """Start from the one path in `paths`, and take it out, so that its memory can be freed."""
+        if self.algorithm == NEWTON and (outcome := self._by_newton(paths)):
+            return outcome
+        return run(self.game, self._method(), paths.pop(), self.history)
+
+    @property
+    def _tol(self) -> float:
+        return self.options.tolerance(self.train.box.weights)
+
+    def _method(self) -> Method:
+        options, mine, stacked = self.options, self.game.slices.mine, None
+        if self.algorithm == "intermediate" and options.integrator == "euler" and len(mine) > 1:
+            field = stacked_if_faster(self.train, self.game.start, len(mine))
+            stacked = None if field is None else self.grid.flow(field, "euler", self._tol)
+        return Method(self.algorithm, options.equilibrium, self._tol, stacked)
+
+    def _by_newton(self, paths: list[Path]) -> Outcome | None:
+        """None if Algorithm 1 is to go on, which needs no smoothness, from what `paths` then holds."""
+        game, history, (start,) = self.game, self.history, paths
+        given, anticipates = game.constraint, self.options.equilibrium == "stackelberg"
+        newton = Newton(game, expand(self.train), expand(self.val), anticipates, start)
+        outcome = newton.run(history, self._tol)
+        if outcome.status not in (Status.STALLED, Status.DIVERGED) or history.has_ended:
+            return outcome
+
+        # The residual that `tol` refers to is the one that Algorithm 1 would have begun with.
+        self.algorithm, reached = "augmented", game.constraint.multiplier
+        probe = run(dataclasses.replace(game, constraint=given), self._method(), start, 1)
+        history.first_residual = max(history.first_residual, probe.first_residual)
+        game.constraint = Constraint(reached)
+        if math.isfinite(reached) and game.cost(outcome.path, LEADER) < game.cost(start, LEADER):
+            paths[0], given = outcome.path, Constraint(reached, given.target)
+        game.constraint = given
+        return None
