@@ -12,7 +12,7 @@ from .iterate import Iterate, much_changed
 from .preconditioner import Preconditioner
 from .rules import Rule, backtrack
 
-MEMORY = 8
+MEMORY = 8  # Pairs of L-BFGS, each twice the size of a control
 _SMALL_MEMORY, _SMALL = 24, 10_000  # Controls with so few entries can afford more pairs.
 _REFRESH = 8  # Steps between two preconditioners
 _PATIENCE = 10  # Steps that lower neither the cost nor the residual, before giving up
@@ -29,10 +29,11 @@ class Descent:
     cost: float
     residual: float
 
-    def __init__(self, game: Game, rule: Rule, role: str) -> None:
+    def __init__(self, game: Game, rule: Rule, role: str, memory: int = MEMORY) -> None:
         self.game, self.rule, self.role, self.agent = game, rule, role, game.agents[role]
         self.noise = torch.finfo(game.start.dtype).eps ** 0.5  # Of the cost, relative to it
-        memory = _SMALL_MEMORY if game.slices.stages * len(game.start) <= _SMALL else MEMORY
+        if game.slices.stages * len(game.start) <= _SMALL:
+            memory = max(memory, _SMALL_MEMORY)
         self._pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=memory)
         self._constraint: Constraint | None = None
         self._preconditioner: Preconditioner | None = None
