@@ -66,8 +66,6 @@ class TwoLevel(Descent):
         foreseen = self._coarse.fall
         gained = self.residual <= _USEFUL * before or cost - self.cost >= foreseen / 2 > 0
         self._misses = 0 if gained and self._misses < _MOST_MISSES else self._misses + 1
-        import os
-        if os.getenv("V"): print(f"  res {self.residual:.2e} cost {self.cost:.6f} fell {cost-self.cost:.1e} foreseen {foreseen:.1e} coarse {self._coarse.n} miss {self._misses}",flush=True)
         if self._is_first:  # So long a step says little about the curvature at its end.
             self._is_first = False
             self._pairs.clear()
@@ -106,11 +104,6 @@ class _Tilted(Descent):
         self._tilt = gradient - self.gradient
         self._accept(path, gradient, self.cost_at(path))
         self._first_cost, self._best = self.cost, self.residual
-
-    n = 0
-    def step(self):
-        self.n += 1
-        return super().step()
 
     @property
     def fall(self) -> float:

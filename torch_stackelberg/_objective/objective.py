@@ -12,11 +12,6 @@ from .graph import Graph, inspect_graph
 from .sandbox import Sandbox
 
 
-def weight_of(batch: Batch) -> float:
-    """What a batch counts for in a mean over batches."""
-    return batch.size
-
-
 class Objective:
     """The mean loss over the examples of `batches`, with one batch's graph alive at a time.
 
@@ -34,7 +29,7 @@ class Objective:
     @cached_property
     def arithmetic(self) -> Arithmetic:
         """What the loss on the first batch takes."""
-        batch = next(batch for batch in self.batches if weight_of(batch))
+        batch = next(batch for batch in self.batches if batch.weight)
         with torch.enable_grad(), Arithmetic() as watched:
             self.box.loss(self.box.theta, batch, self.training)
         return watched
@@ -87,11 +82,11 @@ class Objective:
         means: Sequence[Tensor] = ()
         total = 0.0
         for batch in self.batches:
-            if weight := weight_of(batch):
-                total += weight
+            if batch.weight:
+                total += batch.weight
                 new = terms(batch)
                 if means:
-                    new = [m.lerp(x, weight / total) for m, x in zip(means, new, strict=True)]
+                    new = [m.lerp(x, batch.weight / total) for m, x in zip(means, new, strict=True)]
                 means = new
         if not means:
             raise ValueError(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .model import BatchLoss
-from .objective import Objective, weight_of
+from .objective import Objective
 
 _WORTHWHILE = 0.85  # The share of the time in turn that a stacked pass has to beat.
 
@@ -18,7 +18,7 @@ class Stacked:
     """Gradients and curvature products for a matrix with one θ per row."""
 
     def __init__(self, objective: Objective) -> None:
-        self._box, self._batches = objective.box, list(filter(weight_of, objective.batches))
+        self._box, self._batches = objective.box, [b for b in objective.batches if b.weight]
         self._module = _Loss(self._box.model, self._box.batch_loss)
         names: dict[Tensor, str] = {p: name for name, p in self._module.named_parameters()}
         self._names = [names[p] for p in self._box.weights.parameters]
@@ -52,7 +52,7 @@ class Stacked:
         return total
 
     def _losses(self, theta: Tensor) -> Iterator[Tensor]:
-        weights, total = self._box.weights, sum(map(weight_of, self._batches))
+        weights, total = self._box.weights, sum(batch.weight for batch in self._batches)
         pieces = theta.split(weights.sizes, dim=1)
         parameters = {
             name: piece.reshape(len(theta), *shape)
@@ -62,7 +62,7 @@ class Stacked:
             self._box.prepare(batch, training=False)
             content = batch.on(weights.device)
             losses = torch.vmap(self._loss, in_dims=(0, None))(parameters, content)
-            yield losses.sum() * (weight_of(batch) / total)
+            yield losses.sum() * (batch.weight / total)
 
     def _loss(self, parameters: dict[str, Tensor], content: Any) -> Tensor:
         return torch.func.functional_call(self._module, parameters, (content,))
