@@ -1,91 +1,90 @@
-"""`solve` at its defaults on NIST's nonlinear regression problems, from their second start.
+"""`solve` at its defaults on curve fits: NIST's from both starts, and the simulated ones.
 
-Usage: python -m benchmarks.nist FOLDER [EQUILIBRIUM]
+Usage: python -m benchmarks.nist FOLDER [CHECKOUT]
 
 FOLDER holds the .dat files of the Statistical Reference Datasets (itl.nist.gov/div898/strd).
+With CHECKOUT, the package in that folder is measured instead, on NIST's second start.
+Times are CPU times on one thread. Results are kept in runs/.
 """
 
-import re
+import statistics
 import sys
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, exp, nn
 
-from torch_stackelberg import Solution, solve
-
+from . import fits
 from .markdown import head, row
+from .store import Store
 
 LIMIT = 60.0  # Seconds for one problem
-CURVES = {
-    "Misra1a": lambda b, x: b[0] * (1 - exp(-b[1] * x)),
-    "Misra1c": lambda b, x: b[0] * (1 - (1 + 2 * b[1] * x) ** -0.5),
-    "Chwirut2": lambda b, x: exp(-b[0] * x) / (b[1] + b[2] * x),
-    "DanWood": lambda b, x: b[0] * x ** b[1],
-    "Rat42": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)),
-    "Eckerle4": lambda b, x: b[0] / b[1] * exp(-0.5 * ((x - b[2]) / b[1]) ** 2),
-    "Gauss1": lambda b, x: (
-        b[0] * exp(-b[1] * x)
-        + b[2] * exp(-(((x - b[3]) / b[4]) ** 2))
-        + b[5] * exp(-(((x - b[6]) / b[7]) ** 2))
-    ),
-    "Lanczos3": lambda b, x: b[0] * exp(-b[1] * x) + b[2] * exp(-b[3] * x) + b[4] * exp(-b[5] * x),
-}
 
 
-class Curve(nn.Module):
-    """Parameters relative to their starting values, and an output in units of `scale`."""
-
-    def __init__(self, name: str, start: Tensor, scale: Tensor) -> None:
-        super().__init__()
-        self.curve, self.start, self.scale = CURVES[name], start, scale
-        self.relative = nn.Parameter(torch.ones_like(start))
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.curve((self.relative * self.start).unbind(), x) / self.scale
-
-
-@dataclass
-class Fit:
-    solution: Solution
-    deviations: float  # The worst parameter's error, in certified standard deviations
+class Fit(NamedTuple):
+    status: str
+    iterations: int
+    error: float  # The worst parameter's, in standard deviations
     seconds: float
 
-
-def fit(folder: Path, name: str, **options: Any) -> Fit:
-    text = (folder / f"{name}.dat").read_text()
-    _, start, certified, deviation = _table(re.findall(r"^\s*b\d+ =(.*)", text, re.MULTILINE)).T
-    y, x = _table(text.splitlines()[60:]).T
-    squares = float(re.findall(r"Residual Sum of Squares:(.*)", text)[0])
-    scale = y.square().mean().sqrt()
-    target = squares / float(y.square().sum()) * (1 + 1 / (len(y) - len(start)))
-
-    model, data, began = Curve(name, start, scale), (x, y / scale), time.perf_counter()
-    solution = solve(model, data, data, loss_fn=F.mse_loss, target=target, **options)
-    errors = (model.relative.detach() * start - certified).abs() / deviation
-    return Fit(solution, float(errors.max()), time.perf_counter() - began)
+    def __str__(self) -> str:
+        status = "" if self.status == "converged" else f"**{self.status}**; "
+        return f"{status}{self.error:.3g}; {self.seconds:.2g} s"
 
 
-def stop_after(seconds: float) -> Callable[[dict[str, float]], bool]:
-    deadline = time.perf_counter() + seconds
-    return lambda record: time.perf_counter() > deadline
+def with_solve(problem: fits.Problem, **options: Any) -> Fit:
+    from torch_stackelberg import solve  # Not before the checkout is on the path
+
+    model, began = fits.Model(problem), time.process_time()
+    solution = solve(
+        model,
+        problem.data,
+        problem.data,
+        loss_fn=F.mse_loss,
+        target=problem.target,
+        progress=False,
+        callback=lambda record: time.process_time() - began > LIMIT,
+        **options,
+    )
+    error = problem.error(model.relative.detach())
+    return Fit(solution.status.value, solution.iterations, error, time.process_time() - began)
 
 
-def _table(lines: list[str]) -> Tensor:
-    rows = [[float(word) for word in line.split()] for line in lines if line.strip()]
-    return torch.tensor(rows, dtype=torch.float64)
+def with_scipy(problem: fits.Problem) -> str:
+    began = time.process_time()
+    fit = fits.least_squares(problem.curve, problem.x, problem.y, problem.start)
+    seconds = time.process_time() - began
+    return f"{problem.error(torch.from_numpy(fit.x)):.1g}; {1000 * seconds:.0f} ms"
+
+
+def report(title: str, problems: dict[str, fits.Problem], store: Store, both: bool) -> None:
+    kinds = ("nash", "stackelberg") if both else ("nash",)
+    head(title, ["Parameters", "Iterations", *map(str.title, kinds), "SciPy"])
+    times = []
+    for name, problem in problems.items():
+        runs = [Fit(*store.get([title, name, kind], _run, problem, kind)) for kind in kinds]
+        row(name, len(problem.start), runs[0].iterations, *runs, with_scipy(problem))
+        times.append([run.seconds for run in runs])
+    nash = [seconds[0] for seconds in times]
+    print(f"\nNash: median {statistics.median(nash):.2f} s, longest {max(nash):.2f} s.")
+    if both:
+        print(f"Stackelberg takes at most {max(b / a for a, b in times):.1f} times as long.")
+
+
+def _run(problem: fits.Problem, equilibrium: str) -> Fit:
+    return with_solve(problem, equilibrium=equilibrium)
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    options = {"equilibrium": sys.argv[2]} if len(sys.argv) > 2 else {}
-    head("NIST", ["Status", "Iterations", "Worst error, in certified deviations", "Seconds"])
-    for name in CURVES:
-        result = fit(Path(sys.argv[1]), name, progress=False, callback=stop_after(LIMIT), **options)
-        solution = result.solution
-        row(name, solution.status, solution.iterations, result.deviations, f"{result.seconds:.1f}")
+    folder, checkout = Path(sys.argv[1]), sys.argv[2:]
+    sys.path[:0] = checkout
+    store = Store("-".join(["fits", *(Path(path).name for path in checkout)]))
+    with_solve(fits.nist(folder, "DanWood"), max_iterations=2)  # Imports and first calls
+    for start in (2,) if checkout else (2, 1):
+        problems = {name: fits.nist(folder, name, start) for name in fits.NIST}
+        report(f"NIST, start {start}", problems, store, both=not checkout)
+    if not checkout:
+        report("Simulated", {name: fits.simulated(name) for name in fits.SIMULATED}, store, True)

@@ -20,10 +20,10 @@ import torch.nn.functional as F
 from torch import Tensor
 from torchdiffeq import odeint
 
-from .kept import kept
 from .markdown import head, row
 from .memory import EAGER_FREE, Peak
 from .networks import Network
+from .store import Store
 
 TOL = 1e-4
 LIMIT = 600.0  # Seconds for one run
@@ -125,6 +125,6 @@ if __name__ == "__main__":
     head("To the same tolerance", ["Method", "Converged", "Cost", "Iterations", "Seconds", "MiB"])
     for case, problem in CASES.items():
         for name, method in METHODS.items():
-            run = Run(*kept(name, case, partial(method, problem)))
-            memory = kept(name, f"{case}, memory", partial(peak_memory, name, case))
+            run = Run(*Store(name).get([case], method, problem))
+            memory = Store(name).get([case, "memory"], peak_memory, name, case)
             row(case, name, run.converged, f"{run.cost:.5f}", *run[2:], round(memory))

@@ -42,7 +42,7 @@ def test_costate_gradient_matches_autograd(role, stages):
 def test_preconditioned_flow_has_the_right_costate():
     with nonlinear_game() as (game, controls):
         metric = torch.rand_like(game.start) + 0.5
-        game.flow = EulerFlow(game.flow.field_at, game.flow.step, 1, metric)
+        game.flow = EulerFlow(game.flow.field, game.flow.step, 1, metric)
         gradient = game.gradient(game.forward(controls), "leader")
         direction = game.agents["leader"].own(torch.randn_like(gradient))
         slope = slope_along(
@@ -81,7 +81,7 @@ def test_integrator_gradient_matches_differences(integrator):
 
 def settled_shot(game, controls, rho, stacked=None):
     """Sweep from wrong boundary values until no gaps are left."""
-    modes = Modes.of(*field_spectrum(game.flow.field_at(0), game.start, 5), game.flow.step, 1)
+    modes = Modes.of(*field_spectrum(game.flow.field, game.start, 5), game.flow.step, 1)
     shooting = Shooting(game, modes, stacked, rho)
     starts, costates = game.start.expand(game.slices.count, -1), None
     for _ in range(2 * game.slices.count + 1):
@@ -94,8 +94,8 @@ def settled_shot(game, controls, rho, stacked=None):
 @pytest.mark.parametrize(("rho", "as_batch"), [(0.0, False), (1.0, True), (7.0, False)])
 def test_slice_gradients_equal_the_global_gradient(slices, rho, as_batch):
     with nonlinear_game(slices=slices) as (game, controls):
-        field = Stacked(game.flow.field_at(0))
-        stacked = EulerFlow(lambda j: field, game.flow.step) if as_batch else None
+        field = Stacked(game.flow.field)
+        stacked = EulerFlow(field, game.flow.step) if as_batch else None
         shot = settled_shot(game, controls, rho, stacked)
         for role in ROLES:
             assert (
@@ -139,7 +139,7 @@ def test_preconditioner_inverts_the_hessian_of_a_flat_flow():
         curvature = staticmethod(lambda theta, vectors: torch.zeros_like(vectors))
 
     with nonlinear_game() as (game, _):
-        game.flow, game.agents = EulerFlow(lambda j: Flat, 0.4), {"follower": Agent(2.0, 0.1)}
+        game.flow, game.agents = EulerFlow(Flat, 0.4), {"follower": Agent(2.0, 0.1)}
         idle, step = game.forward(game.idle()), torch.randn(8, len(game.start), dtype=torch.float64)
         change = game.gradient(game.forward({"follower": step}), "follower") - game.gradient(
             idle, "follower"

@@ -62,7 +62,7 @@ def intermediate(game: Game, rule: Rule, path: Path, stacked: Flow | None) -> It
 
 
 def _coarse_model(game: Game, path: Path) -> Modes:
-    curvatures, vectors = field_spectrum(game.flow.field_at(0), path.end, COARSE_RANK)
+    curvatures, vectors = field_spectrum(game.flow.field, path.end, COARSE_RANK)
     return Modes.of(curvatures, vectors, game.flow.step, game.flow.substeps)
 
 

@@ -23,10 +23,10 @@ class Preconditioner:
         agent, flow, self._slices = game.agents[role], game.flow, game.slices
         if role == LEADER:
             terminal, vectors = _terminal_spectrum(game, path)
-            products = flow.field_at(0).curvature(path.end, vectors)
+            products = flow.field.curvature(path.end, vectors)
             curvatures = (products * vectors).sum(1).nan_to_num(0.0, 0.0, 0.0)
         else:
-            curvatures, vectors = field_spectrum(flow.field_at(0), path.end, RANK, agent.mask)
+            curvatures, vectors = field_spectrum(flow.field, path.end, RANK, agent.mask)
             terminal = torch.zeros_like(curvatures)
         modes = Modes.of(curvatures, vectors, flow.step, flow.substeps)
         self._vectors, self._duration = vectors, flow.duration

@@ -17,25 +17,19 @@ class Agent:
     weight: float  # a: 1 for the leader, α for the follower
     effort: float  # ε or β
     mask: Tensor | None = None  # P1 or P2
-    bound: float | Tensor | None = None
-    gain: Tensor | None = None  # M, for a control that acts through the flow's preconditioner
-    tail: Tensor | None = None  # The costate at the end of a window that stops short of T
+    bound: float | None = None
 
     def own(self, vector: Tensor) -> Tensor:
         return vector if self.mask is None else torch.where(self.mask, vector, 0.0)
 
-    def velocity(self, control: Tensor) -> Tensor:
-        return control if self.gain is None else self.gain * control
-
     def gradient(self, control: Tensor, costate: Tensor) -> Tensor:
         """g = P p + effort · u."""
-        own = self.own(costate)
-        return own.add(control, alpha=self.effort) if self.effort else own
+        return self.own(costate).add(control, alpha=self.effort)
 
     def clip(self, control: Tensor) -> Tensor:
         if self.bound is None:
             return control
-        return control.clamp(-self.bound, self.bound)  # type: ignore[arg-type]
+        return control.clamp(-self.bound, self.bound)
 
     def residual(self, control: Tensor, gradient: Tensor) -> Tensor:
         """u − clip(u − g), in a form that loses no digits when g is small."""

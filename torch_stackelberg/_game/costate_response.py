@@ -25,7 +25,7 @@ def costate_response(game: Game, path: Path, p: Tensor, w: Tensor) -> Tensor:
 
     Otherwise it is a central difference of two sweeps.
     """
-    flow, field = game.flow, game.flow.field_at(0)
+    flow, field = game.flow, game.flow.field
     if not (
         isinstance(flow, EulerFlow)
         and flow.substeps == 1

@@ -1,4 +1,4 @@
-"""The controlled gradient flow θ' = −M ∇J0(θ) + v, and its costate.
+"""The controlled gradient flow θ' = −∇J0(θ) + v, and its costate.
 
 v is the sum of the agents' controls. It is constant over a *stage* of one or more steps. A sweep
 keeps only the states between stages, and the way back recomputes those inside a stage.
@@ -7,7 +7,6 @@ Tensors may carry an extra axis before the last, to sweep several time slices at
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -25,7 +24,7 @@ class Field(Protocol):
 
 @dataclass(frozen=True)
 class Flow(ABC):
-    field_at: Callable[[int], Field]  # J0 at step j: the same throughout, or one batch per step
+    field: Field  # J0
     step: float  # h
     substeps: int = 1  # steps per stage
 
@@ -33,13 +32,13 @@ class Flow(ABC):
     def duration(self) -> float:
         return self.step * self.substeps
 
-    def forward(self, start: Tensor, velocity: Tensor, first: int = 0) -> tuple[Tensor, Tensor]:
-        """The states around stages `first`, `first` + 1, ..., and ∫ ½|θ|² over these stages."""
+    def forward(self, start: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+        """The states around the stages that `velocity` covers, and ∫ ½|θ|² over these stages."""
         states = start.new_empty(len(velocity) + 1, *start.shape)
         states[0] = theta = start
         energy = start.new_zeros(())
         for row, v in enumerate(velocity):
-            theta, gained = self.advance(theta, v, first + row)
+            theta, gained = self.advance(theta, v)
             states[row + 1] = theta
             energy += gained
         return states, energy
@@ -61,7 +60,7 @@ class Flow(ABC):
         return means, costates
 
     @abstractmethod
-    def advance(self, theta: Tensor, v: Tensor, stage: int) -> tuple[Tensor, Tensor]:
+    def advance(self, theta: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """The state after one stage, and ∫ ½|θ|² over it."""
 
     @abstractmethod
@@ -73,52 +72,45 @@ class Flow(ABC):
 
 @dataclass(frozen=True)
 class EulerFlow(Flow):
-    """θ_{j+1} = θ_j + h (−M ∇J0(θ_j) + v),   p_j = (I − h H_j M) p_{j+1} + h a θ_j."""
+    """θ_{j+1} = θ_j + h (−∇J0(θ_j) + v),   p_j = (I − h H_j) p_{j+1} + h a θ_j."""
 
-    metric: Tensor | None = None  # M, a diagonal preconditioner
-
-    def forward(self, start: Tensor, velocity: Tensor, first: int = 0) -> tuple[Tensor, Tensor]:
+    def forward(self, start: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
         if self.substeps > 1:
-            return super().forward(start, velocity, first)
+            return super().forward(start, velocity)
         # With every state stored, the arithmetic can be done for all steps at once.
         states = torch.cat([start[None], velocity])
         states[1:] *= self.step
-        for j, (theta, following) in enumerate(itertools.pairwise(states), start=first):
-            gradient = self._scaled(self.field_at(j).gradient(theta))
+        for theta, following in itertools.pairwise(states):
+            gradient = self.field.gradient(theta)
             following.sub_(gradient, alpha=self.step).add_(theta)
         return states, _square(states[:-1]) * (self.step / 2)
 
-    def advance(self, theta: Tensor, v: Tensor, stage: int) -> tuple[Tensor, Tensor]:
-        states = self.inside(theta, v, stage)
+    def advance(self, theta: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        states = self.inside(theta, v)
         energy = sum(map(_square, states[1:]), _square(theta))
-        return self._next(states[-1], v, (stage + 1) * self.substeps - 1), energy * (self.step / 2)
+        return self._next(states[-1], v), energy * (self.step / 2)
 
     def pull_back(
         self, theta: Tensor, v: Tensor, p: Tensor, a: Tensor, stage: int
     ) -> tuple[Tensor, Tensor]:
         total = None
-        for offset, state in reversed(list(enumerate(self.inside(theta, v, stage)))):
+        for offset, state in reversed(list(enumerate(self.inside(theta, v)))):
             total = p if total is None else total + p
-            if j := stage * self.substeps + offset:
-                product = self.field_at(j).curvature(state, self._scaled(p))
+            if stage or offset:
+                product = self.field.curvature(state, p)
                 p = p.addcmul(a, state, value=self.step).sub_(product, alpha=self.step)
         assert total is not None
         return total if self.substeps == 1 else total / self.substeps, p
 
-    def inside(self, theta: Tensor, v: Tensor, stage: int) -> list[Tensor]:
+    def inside(self, theta: Tensor, v: Tensor) -> list[Tensor]:
         """The state before each step of a stage."""
         states = [theta]
-        for offset in range(self.substeps - 1):
-            states.append(self._next(states[-1], v, stage * self.substeps + offset))
+        for _ in range(self.substeps - 1):
+            states.append(self._next(states[-1], v))
         return states
 
-    def _next(self, theta: Tensor, v: Tensor, j: int) -> Tensor:
-        gradient = self.field_at(j).gradient(theta)
-        gradient = gradient if self.metric is None else gradient.mul_(self.metric)
-        return gradient.sub_(v).mul_(-self.step).add_(theta)
-
-    def _scaled(self, vector: Tensor) -> Tensor:
-        return vector if self.metric is None else self.metric * vector
+    def _next(self, theta: Tensor, v: Tensor) -> Tensor:
+        return self.field.gradient(theta).sub_(v).mul_(-self.step).add_(theta)
 
 
 def _square(state: Tensor) -> Tensor:

@@ -63,7 +63,7 @@ class Game:
         return {role: self._zeros() for role in self.agents}
 
     def velocity(self, controls: Controls) -> Tensor:
-        parts = [self.agents[role].velocity(control) for role, control in controls.items()]
+        parts = list(controls.values())
         return sum(parts[1:], parts[0]) if parts else self._zeros()
 
     def forward(self, controls: Controls) -> Path:
@@ -71,9 +71,7 @@ class Game:
 
         def sweep(start: Tensor) -> Tensor:
             nonlocal states, energy
-            states, gained = self.flow.forward(
-                start, self.velocity(controls), self.slices.rows.start
-            )
+            states, gained = self.flow.forward(start, self.velocity(controls))
             energy = float(gained)
             return states[-1]
 
@@ -104,13 +102,11 @@ class Game:
         return self.gradients(path, [role])[role]
 
     def final_costates(self, path: Path, roles: Sequence[str]) -> Tensor:
-        """p(T): λ̂ ∇Φ for the leader, and 0 for the follower unless it has a tail."""
+        """p(T): λ̂ ∇Φ for the leader, and 0 for the follower."""
         ends = self.start.new_zeros(len(roles), len(self.start))
         for end, role in zip(ends, roles, strict=True):
             if role == LEADER:
                 torch.mul(path.val_gradient, self.constraint.estimate(path.val_loss), out=end)
-            if (tail := self.agents[role].tail) is not None:
-                end += tail
         return ends
 
     def weights(self, roles: Sequence[str]) -> Tensor:

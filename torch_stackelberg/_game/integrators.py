@@ -24,15 +24,13 @@ class OdeFlow(Flow):
     method: str = "rk4"
     tolerance: float = 1e-8  # For the adaptive methods, relative to the size of θ.
 
-    def advance(self, theta: Tensor, v: Tensor, stage: int) -> tuple[Tensor, Tensor]:
+    def advance(self, theta: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         from torchdiffeq import odeint  # Slow to import, and only these methods need it.
-
-        field = self.field_at(stage * self.substeps)
 
         def rate(time: Tensor, state: Tensor) -> Tensor:
             """θ and its mean energy, in a time that runs from 0 to 1 over the stage."""
             weights = state[..., :-1]
-            velocity = self.duration * (v - _Gradient.apply(weights, field))
+            velocity = self.duration * (v - _Gradient.apply(weights, self.field))
             return torch.cat([velocity, weights.square().sum(-1, keepdim=True) / 2], -1)
 
         start = torch.cat([theta, torch.zeros_like(theta[..., :1])], -1)
@@ -61,7 +59,7 @@ class OdeFlow(Flow):
         self, theta: Tensor, v: Tensor, p: Tensor, a: Tensor, stage: int
     ) -> tuple[Tensor, Tensor]:
         inputs = (v.detach().requires_grad_(), theta.detach().requires_grad_())
-        outputs = self.advance(inputs[1], inputs[0], stage)
+        outputs = self.advance(inputs[1], inputs[0])
         pulled = [
             torch.autograd.grad(outputs, inputs, (costate, weight.reshape(())), retain_graph=True)
             for costate, weight in zip(p, a, strict=True)

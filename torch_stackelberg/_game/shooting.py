@@ -81,8 +81,8 @@ class Shooting:
         mine = self.game.slices.mine
         states, energy = torch.empty_like(velocity), 0.0
         ends = starts.new_empty(len(mine), starts.shape[1])
-        for flow, first, k, rows in self._batches():
-            swept, gained = flow.forward(starts[k], velocity[rows], first)
+        for flow, _, k, rows in self._batches():
+            swept, gained = flow.forward(starts[k], velocity[rows])
             states[rows], ends[k - mine.start] = swept[:-1], swept[-1]
             energy += float(gained)
         return states, ends, energy

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from .._ranks import Ranks
@@ -11,21 +10,18 @@ from .._ranks import Ranks
 class Slices:
     """`count` nearly equal runs of the `stages`, dealt out to the ranks in order.
 
-    Ranks beyond the number of slices are idle, or with `shared` they join a slice, whose result
-    is then the mean over its ranks.
+    Ranks beyond the number of slices are idle.
     """
 
-    def __init__(self, stages: int, count: int, ranks: Ranks, *, shared: bool = False) -> None:
+    def __init__(self, stages: int, count: int, ranks: Ranks) -> None:
         self.stages, self.count, self.ranks = stages, min(count, stages), ranks
         self.edges = [stages * k // self.count for k in range(self.count + 1)]
         self.workers = min(self.count, ranks.size)
-        worker = ranks.rank % self.workers if shared else ranks.rank
         first, last = (
-            min(self.count * w // self.workers, self.count) for w in (worker, worker + 1)
+            min(self.count * w // self.workers, self.count) for w in (ranks.rank, ranks.rank + 1)
         )
         self.mine = range(first, last)
         self.rows = range(self.edges[first], self.edges[last])
-        self.share = 1 / len(range(worker, ranks.size, self.workers)) if shared else 1.0
 
     def length(self, k: int) -> int:
         return self.edges[k + 1] - self.edges[k]
@@ -56,5 +52,5 @@ class Slices:
         if self.ranks.size == 1:
             return mine
         table = mine.new_zeros(length, *mine.shape[1:])
-        torch.mul(mine, self.share, out=table[places.start : places.stop])
+        table[places.start : places.stop] = mine
         return self.ranks.sum(table)

@@ -1,6 +1,6 @@
 """A mean loss as a function of the vector θ, with its derivatives."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import torch
@@ -19,19 +19,18 @@ class Objective:
     from central differences of gradients.
     """
 
-    def __init__(self, box: Sandbox, batches: Iterable[Batch], *, training: bool = False) -> None:
-        self.box, self.batches, self.training = box, batches, training
+    def __init__(self, box: Sandbox, batches: Sequence[Batch]) -> None:
+        self.box, self.batches = box, batches
         self._weights = box.weights
         self._graph: Graph | None = None
         self._highest_derivative = 3
-        self._value_needs_graph = False
 
     @cached_property
     def arithmetic(self) -> Arithmetic:
         """What the loss on the first batch takes."""
         batch = next(batch for batch in self.batches if batch.weight)
         with torch.enable_grad(), Arithmetic() as watched:
-            self.box.loss(self.box.theta, batch, self.training)
+            self.box.loss(self.box.theta, batch)
         return watched
 
     @property
@@ -45,7 +44,7 @@ class Objective:
         return self._highest_derivative >= 2
 
     def value(self, theta: Tensor) -> Tensor:
-        return self._mean(lambda batch: [self._value(theta, batch)])[0]
+        return self._mean(lambda batch: [self._scalar(self.box.loss(theta, batch))])[0]
 
     def value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self._mean(lambda batch: self._first_order(theta, batch))
@@ -88,21 +87,7 @@ class Objective:
                 if means:
                     new = [m.lerp(x, batch.weight / total) for m, x in zip(means, new, strict=True)]
                 means = new
-        if not means:
-            raise ValueError(
-                "The data was empty when it was read again, like a one-shot iterator. "
-                "Pass a DataLoader, a list of batches, or an object whose __iter__ starts anew."
-            )
         return means
-
-    def _value(self, theta: Tensor, batch: Batch) -> Tensor:
-        if not self._value_needs_graph:
-            try:
-                return self._scalar(self.box.loss(theta, batch, self.training))
-            except RuntimeError:  # It may differentiate by its input. Any other fault recurs below.
-                self._value_needs_graph = True
-        with torch.enable_grad():
-            return self._scalar(self.box.loss(theta, batch, self.training))
 
     def _scalar(self, loss: Tensor) -> Tensor:
         weights, value = self._weights, loss.detach()
@@ -110,7 +95,7 @@ class Objective:
         return value if fits else value.to(weights.device, weights.dtype)
 
     def _loss(self, theta: Tensor, batch: Batch) -> tuple[Tensor, Graph]:
-        loss = self.box.loss(theta, batch, self.training)
+        loss = self.box.loss(theta, batch)
         if not loss.requires_grad:
             raise ValueError(
                 "The loss does not depend on any trainable parameter. Compute it from the model's "

@@ -24,14 +24,14 @@ class Sandbox:
         self.theta, self._loan = weights.read(), loan
         self._needs_graph = False
 
-    def loss(self, theta: Tensor, batch: Batch, training: bool) -> Tensor:
-        """The loss at `theta`, in the user's own modes if `training`, else in evaluation mode."""
+    def loss(self, theta: Tensor, batch: Batch) -> Tensor:
+        """The loss at `theta`, in evaluation mode."""
         for p, piece in zip(
             self.weights.parameters, self.weights.like_parameters(theta), strict=True
         ):
             p.data = piece
         torch.clear_autocast_cache()  # It would keep serving casts of the previous weights.
-        self.prepare(batch, training)
+        self.prepare(batch)
         try:
             with torch.set_grad_enabled(torch.is_grad_enabled() or self._needs_graph):
                 return scalar(self.batch_loss(self.model, batch.on(self.weights.device)))
@@ -39,10 +39,10 @@ class Sandbox:
             if torch.is_grad_enabled() or self._needs_graph:
                 raise
             self._needs_graph = True  # A loss may differentiate the model by its input.
-            return self.loss(theta, batch, training)
+            return self.loss(theta, batch)
 
-    def prepare(self, batch: Batch, training: bool) -> None:
-        self._loan.prepare(Mode.TRAIN if training else Mode.EVAL, batch.seed)
+    def prepare(self, batch: Batch) -> None:
+        self._loan.prepare(Mode.EVAL, batch.seed)
 
 
 @contextmanager

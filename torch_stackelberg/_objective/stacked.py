@@ -59,7 +59,7 @@ class Stacked:
             for name, piece, shape in zip(self._names, pieces, weights.shapes, strict=True)
         }
         for batch in self._batches:
-            self._box.prepare(batch, training=False)
+            self._box.prepare(batch)
             content = batch.on(weights.device)
             losses = torch.vmap(self._loss, in_dims=(0, None))(parameters, content)
             yield losses.sum() * (batch.weight / total)

@@ -56,7 +56,3 @@ class Weights:
     def write(self, theta: Tensor) -> None:
         for parameter, piece in zip(self.parameters, self.split(theta), strict=True):
             parameter.copy_(piece)
-
-
-def rms(vector: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(vector) / max(vector.numel(), 1) ** 0.5

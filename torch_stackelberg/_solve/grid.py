@@ -24,8 +24,8 @@ class Grid:
     def flow(self, field: Field, integrator: str, tol: float) -> Flow:
         step, substeps = self.horizon / self.steps, self.steps // self.stages
         if integrator == "euler":
-            return EulerFlow(lambda j: field, step, substeps)
-        return OdeFlow(lambda j: field, step, substeps, integrator, tol / 100)
+            return EulerFlow(field, step, substeps)
+        return OdeFlow(field, step, substeps, integrator, tol / 100)
 
 
 def choose_grid(

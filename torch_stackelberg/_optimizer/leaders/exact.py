@@ -121,7 +121,7 @@ class ExactLeader(Leader):
                 else Objective(box, train_batches)
             )
             rate = largest_rate(self.run.base)
-            flow = EulerFlow(lambda j: field, rate, self.steps // settings.slices)
+            flow = EulerFlow(field, rate, self.steps // settings.slices)
             agents = options.agents(problem.coordinates, weights, rate * self.steps)
             validation = _pooled(box, val_batches, problem.ranks)
             game = Game(flow, box.theta, agents, validation, Constraint(0.0), slices)
