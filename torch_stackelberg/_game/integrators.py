@@ -1,5 +1,6 @@
 """The flow under torchdiffeq's Runge-Kutta methods."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,15 +24,13 @@ class OdeFlow(Flow):
     method: str = "rk4"
     tolerance: float = 1e-8  # For the adaptive methods, relative to the size of θ.
 
-    def advance(self, theta: Tensor, v: Tensor, stage: int) -> tuple[Tensor, Tensor]:
+    def advance(self, theta: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         from torchdiffeq import odeint  # Slow to import, and only these methods need it.
-
-        field = self.field_at(stage * self.substeps)
 
         def rate(time: Tensor, state: Tensor) -> Tensor:
             """θ and its mean energy, in a time that runs from 0 to 1 over the stage."""
             weights = state[..., :-1]
-            velocity = self.duration * (v - _Gradient.apply(weights, field))
+            velocity = self.duration * (v - _Gradient.apply(weights, self.field))
             return torch.cat([velocity, weights.square().sum(-1, keepdim=True) / 2], -1)
 
         start = torch.cat([theta, torch.zeros_like(theta[..., :1])], -1)
@@ -44,6 +43,7 @@ class OdeFlow(Flow):
                 "first_step": 1 / self.substeps,
                 "step_t": times[-1:],
                 "max_num_steps": 10_000,
+                "dtype": _widest_type(theta.device),  # Of the times, by default float64
             }
             try:
                 end = odeint(
@@ -59,13 +59,22 @@ class OdeFlow(Flow):
         self, theta: Tensor, v: Tensor, p: Tensor, a: Tensor, stage: int
     ) -> tuple[Tensor, Tensor]:
         inputs = (v.detach().requires_grad_(), theta.detach().requires_grad_())
-        outputs = self.advance(inputs[1], inputs[0], stage)
+        outputs = self.advance(inputs[1], inputs[0])
         pulled = [
             torch.autograd.grad(outputs, inputs, (costate, weight.reshape(())), retain_graph=True)
             for costate, weight in zip(p, a, strict=True)
         ]
         by_control, by_state = map(torch.stack, zip(*pulled, strict=True))
         return by_control / self.duration, by_state
+
+
+@functools.cache
+def _widest_type(device: torch.device) -> torch.dtype:
+    try:
+        torch.zeros((), dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):  # As on Apple's GPUs
+        return torch.float32
+    return torch.float64
 
 
 class _Gradient(torch.autograd.Function):

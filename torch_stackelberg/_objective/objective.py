@@ -1,10 +1,12 @@
 """A mean loss as a function of the vector θ, with its derivatives."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .arithmetic import Arithmetic
 from .batches import Batch
 from .graph import Graph, inspect_graph
 from .sandbox import Sandbox
@@ -17,15 +19,32 @@ class Objective:
     from central differences of gradients.
     """
 
-    def __init__(self, box: Sandbox, batches: Iterable[Batch], *, training: bool = False) -> None:
-        self.box, self.batches, self.training = box, batches, training
+    def __init__(self, box: Sandbox, batches: Sequence[Batch]) -> None:
+        self.box, self.batches = box, batches
         self._weights = box.weights
         self._graph: Graph | None = None
         self._highest_derivative = 3
 
+    @cached_property
+    def arithmetic(self) -> Arithmetic:
+        """What the loss on the first batch takes."""
+        batch = next(batch for batch in self.batches if batch.weight)
+        with torch.enable_grad(), Arithmetic() as watched:
+            self.box.loss(self.box.theta, batch)
+        return watched
+
+    @property
+    def precision(self) -> float:
+        """The machine epsilon of the weights or of the computation, whichever is coarser."""
+        return max(self._weights.precision, self.arithmetic.precision)
+
+    @property
+    def has_second_derivative(self) -> bool:
+        """False once double backward was found to be missing or untrustworthy."""
+        return self._highest_derivative >= 2
+
     def value(self, theta: Tensor) -> Tensor:
-        (value,) = self._mean(lambda b: [self._scalar(self.box.loss(theta, b, self.training))])
-        return value
+        return self._mean(lambda batch: [self._scalar(self.box.loss(theta, batch))])[0]
 
     def value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self._mean(lambda batch: self._first_order(theta, batch))
@@ -39,31 +58,35 @@ class Objective:
         exact = self._by_autograd(2, lambda batch: self._second_order(theta, vectors, batch))
         if exact is not None:
             return exact
-        return torch.stack([self._difference(self.gradient, theta, v) for v in vectors])
+        return torch.stack([self.difference(self.gradient, theta, v) for v in vectors])
 
     def curvature_change(self, theta: Tensor, p: Tensor, xi: Tensor, r: Tensor) -> Tensor:
         """∇²J(θ) r + ∇³J(θ)[p, ξ]: how ∇²J(θ) p changes when θ moves by ξ and p by r."""
         exact = self._by_autograd(3, lambda batch: self._third_order(theta, p, xi, r, batch))
         if exact is not None:
             return exact
-        third = self._difference(lambda at: self.curvature(at, p[None])[0], theta, xi)
+        third = self.difference(lambda at: self.curvature(at, p[None])[0], theta, xi)
         return self.curvature(theta, r[None])[0] + third
+
+    def difference(self, function: Callable[[Tensor], Tensor], theta: Tensor, v: Tensor) -> Tensor:
+        """The derivative of `function` along `v`, by a central difference."""
+        length = float(v.norm())
+        if length == 0:
+            return torch.zeros_like(v)
+        # The cube root balances rounding against truncation.
+        step = 0.2 * self.precision ** (1 / 3) * (float(theta.norm()) or 1.0) / length
+        return (function(theta + step * v) - function(theta - step * v)) / (2 * step)
 
     def _mean(self, terms: Callable[[Batch], Sequence[Tensor]]) -> Sequence[Tensor]:
         means: Sequence[Tensor] = ()
-        count = 0.0
+        total = 0.0
         for batch in self.batches:
             if batch.weight:
-                count += batch.weight
+                total += batch.weight
                 new = terms(batch)
                 if means:
-                    new = [m.lerp(x, batch.weight / count) for m, x in zip(means, new, strict=True)]
+                    new = [m.lerp(x, batch.weight / total) for m, x in zip(means, new, strict=True)]
                 means = new
-        if not means:
-            raise ValueError(
-                "The data was empty when it was read again, like a one-shot iterator. "
-                "Pass a DataLoader, a list of batches, or an object whose __iter__ starts anew."
-            )
         return means
 
     def _scalar(self, loss: Tensor) -> Tensor:
@@ -72,7 +95,7 @@ class Objective:
         return value if fits else value.to(weights.device, weights.dtype)
 
     def _loss(self, theta: Tensor, batch: Batch) -> tuple[Tensor, Graph]:
-        loss = self.box.loss(theta, batch, self.training)
+        loss = self.box.loss(theta, batch)
         if not loss.requires_grad:
             raise ValueError(
                 "The loss does not depend on any trainable parameter. Compute it from the model's "
@@ -152,13 +175,6 @@ class Objective:
             )
         except RuntimeError as error:  # A fault that is no missing derivative recurs in gradient().
             raise _NoSuchDerivative from error
-
-    def _difference(self, function: Callable[[Tensor], Tensor], theta: Tensor, v: Tensor) -> Tensor:
-        length = float(v.norm())
-        if length == 0:
-            return torch.zeros_like(v)
-        step = 0.2 * self._weights.precision ** (1 / 3) * (float(theta.norm()) or 1.0) / length
-        return (function(theta + step * v) - function(theta - step * v)) / (2 * step)
 
 
 class _NoSuchDerivative(Exception):

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from .._algorithms.driver import Status
+from .._game.agent import FOLLOWER, LEADER
+from .plots import plot_solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,6 +23,7 @@ class Solution:
     Attributes:
         status: How the run ended.
         message: The same in a sentence, with what to try if it did not converge.
+        algorithm: The one that ended the run: a value of that argument, or `"newton"`.
         val_loss: Φ(θ(T)).
         multiplier: λ.
         horizon: T.
@@ -35,6 +38,7 @@ class Solution:
 
     status: Status
     message: str
+    algorithm: str
     val_loss: float
     multiplier: float
     horizon: float
@@ -57,9 +61,8 @@ class Solution:
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of the convergence, the trajectory and both controls."""
-        from .plots import plot_solution
-
-        return plot_solution(self)
+        controls = {LEADER: self.leader_control, FOLLOWER: self.follower_control}
+        return plot_solution(self.status, self.history, self.times, self.trajectory, controls)
 
 
 MESSAGES = {
