@@ -3,37 +3,30 @@
 Usage: python -m benchmarks.accuracy [rivals] [ours] [sizes] [ablation]
 
 Runs the parts that are named, on one thread, and then prints the tables of all finished runs.
-Results are kept in runs/accuracy.jsonl, so a run can be interrupted; delete it to start afresh.
 """
 
 import functools
 import itertools
-import json
 import sys
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
-from unittest import mock
 
-import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from examples.vision.corruptions import TASKS
 from torch_stackelberg import StackelbergOptimizer
-from torch_stackelberg._objective.objective import Objective
 
 from .accuracy_tables import print_tables
 from .rivals import RIVALS, train
+from .store import Store, use_one_thread
 from .tasks import BATCH, Setup, Task, load_task
 
-RESULTS = Path("runs/accuracy.jsonl")
 SEEDS = (0, 1, 2)  # The defaults were chosen on seeds 100 and 101.
 SETUPS = [Setup(model, schedule) for model in ("mlp", "cnn") for schedule in ("cosine", "constant")]
 ABLATIONS = {
     "no leader": {"leader": []},
     "no follower": {"alpha": 0},
-    "no curvature": {},
-    "Algorithm O": {"algorithm": "gradient"},
+    "look-ahead": {"plan_every": 200},
     "Algorithm 2": {"algorithm": "intermediate"},
 }
 
@@ -54,10 +47,7 @@ def ours(task: Task, setup: Setup, seed: int, **options: Any) -> float:
 
 
 def variant(name: str, task: Task, setup: Setup, seed: int) -> dict[str, float]:
-    if name != "no curvature":
-        return {name: ours(task, setup, seed, **ABLATIONS.get(name, {}))}
-    with mock.patch.object(Objective, "curvature", lambda self, theta, vectors: 0 * vectors):
-        return {name: ours(task, setup, seed)}
+    return {name: ours(task, setup, seed, **ABLATIONS.get(name, {}))}
 
 
 def runs(part: str) -> Iterator[tuple[str, Callable[..., dict[str, float]], str, Setup, int, int]]:
@@ -80,18 +70,10 @@ def runs(part: str) -> Iterator[tuple[str, Callable[..., dict[str, float]], str,
             yield name, recipe, task, setup, seed, size
 
 
-def finished() -> list[dict[str, Any]]:
-    return list(map(json.loads, RESULTS.read_text().splitlines())) if RESULTS.exists() else []
-
-
 if __name__ == "__main__":
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
-    RESULTS.parent.mkdir(exist_ok=True)
+    use_one_thread()
+    store = Store("accuracy")
     for name, recipe, task, setup, seed, size in itertools.chain(*map(runs, sys.argv[1:])):
-        key = [name, task, setup.model, setup.schedule, seed]
-        if all(record["run"] != key for record in finished()):
-            scores = recipe(load_task(task, seed, size), setup, seed)
-            with RESULTS.open("a") as file:
-                print(json.dumps({"run": key, "scores": scores}), file=file)
-    print_tables(finished())
+        run = [name, task, setup.model, setup.schedule, seed]
+        store.get(run, recipe, load_task(task, seed, size), setup, seed)
+    print_tables(store.records())

@@ -62,7 +62,7 @@ def print_tables(records: list[dict[str, Any]]) -> None:
 
     columns = [f"shift: {x}" for x in labels] + [f"tabular: {x}" for x in labels[:2]]
     table("Other data", columns, {name: others(name) for name in (*RECIPES, "ours")})
-    parts = ("no leader", "no follower", "no curvature", "Algorithm O", "Algorithm 2")
+    parts = ("no leader", "no follower", "look-ahead", "Algorithm 2")
     default = results.grid("ours", setups[:1])
     changes = {name: by_task(results.grid(name, setups[:1]) - default, "+") for name in parts}
     table(f"Ablation ({labels[0]}): change from the default", header, changes)

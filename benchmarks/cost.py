@@ -1,114 +1,131 @@
-"""The time and memory of a whole run, as ratios to the base optimizer.
+"""The time and memory of a whole run, beside the base optimizer's.
 
-Usage: python -m benchmarks.cost [CASE ...]
+Usage: python -m benchmarks.cost time|memory [WORKLOAD ...]
 
-Both optimizers train on the flip task in one process on one thread, taking steps in turn, so that
-they meet the same machine. Building the optimizer and the last push are counted. Peak memory is
-measured in a shorter run, in a process per optimizer.
+For the time, both optimizers take steps in turn on one thread, so that they meet the same machine.
+Building the optimizer and the leader's last move are counted. Peak memory is measured over a short
+run, in a process for each optimizer.
 """
 
+import json
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from examples.vision.models import build_model
 from torch_stackelberg import StackelbergOptimizer
 
+from . import workloads
 from .markdown import head, row
 from .memory import EAGER_FREE, Peak
-from .tasks import Setup, batches, load_task
+from .store import Store, use_one_thread
+from .tasks import batches
+from .workloads import Workload
+
+# The workload, its trusted examples, the steps, and the options
+TIMED: list[tuple[str, int, int, dict[str, Any]]] = [
+    *(
+        (name, size, 1500, options)
+        for name, size in (("cnn", 500), ("wide_cnn", 500), ("cnn", 5000))
+        for options in ({}, {"target": 0.5})
+    ),
+    ("resnet18", 500, 1500, {}),
+    ("resnet18", 500, 300, {"target": 0.7}),
+]
+MEASURED = ("resnet18", "wide_mlp", "long_context", "distilgpt2", "lora")
+VARIANTS = ("default", "target", "max_rise", "Algorithm 2")
+SHORT_RUN = 10
 
 
-@dataclass
-class Case:
-    model: str = "cnn"
-    steps: int = 1200
-    batch: int = 128
-    val_size: int = 500
-    target: float | None = None
-    slices: int = 2
-
-
-CASES = {
-    "cnn": Case(),
-    "cnn, target": Case(target=0.5),
-    "cnn, 10 times the parameters": Case("wide cnn"),
-    "cnn, 10 times the parameters, slices=1": Case("wide cnn", slices=1),
-    "cnn, 10 times the validation data": Case(val_size=5000),
-    "resnet18": Case("resnet18", steps=300),
-}
-
-
-def _model(name: str) -> nn.Module:
+def build(name: str, *size: int) -> Workload:
     torch.manual_seed(0)
-    if name != "wide cnn":
-        return build_model(name, (1, 14, 14), 10)
-    model = build_model("cnn", (1, 14, 14), 10)
-    model[-3], model[-1] = nn.Linear(512, 730), nn.Linear(730, 10)
-    return model
+    torch.optim.SGD(nn.Linear(1, 1).parameters())  # The first optimizer imports half of torch.
+    return getattr(workloads, name)(*size)
 
 
-def training(case: Case, is_ours: bool) -> Iterator[torch.optim.Optimizer]:
-    """Yields once the data is loaded, and then after each step."""
-    task = load_task("flip", 0, case.val_size)
-    yield None
-    model = _model(case.model)
-    optimizer = Setup("cnn", "cosine").optimizer(model)
-    if is_ours:
-        data = (DataLoader(TensorDataset(*pair), case.batch) for pair in (task.train, task.val))
-        options = {"total_steps": case.steps, "target": case.target, "slices": case.slices}
+def training(work: Workload, steps: int, options: dict[str, Any] | None) -> Iterator[None]:
+    """Yields after each step. Without options, it is the base's run."""
+    model, optimizer = work.model.train(), work.base
+    if options is not None:
+        data = (DataLoader(TensorDataset(*pair), work.batch) for pair in (work.train, work.val))
         optimizer = StackelbergOptimizer(
-            model, *data, loss_fn=F.cross_entropy, base=optimizer, **options
+            model, *data, loss_fn=work.loss_fn, base=optimizer, total_steps=steps, **options
         )
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, case.steps)
-    for _, (x, y) in zip(range(case.steps), batches(task.train, 0, case.batch), strict=False):
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    for _, (x, y) in zip(range(steps), batches(work.train, 0, work.batch), strict=False):
         optimizer.zero_grad()
-        F.cross_entropy(model(x), y).backward()
+        work.loss_fn(model(x), y).backward()
         optimizer.step()
         scheduler.step()
-        yield optimizer
+        yield
 
 
-def time_and_copies(case: Case) -> tuple[float, float]:
-    runs, seconds = [training(case, is_ours) for is_ours in (False, True)], [0.0, 0.0]
-    for run in runs:
-        next(run)
-    torch.optim.SGD(nn.Linear(1, 1).parameters())  # The first optimizer imports half of torch.
-    for _ in range(case.steps):
+def time_ratio(name: str, size: int, steps: int, options: dict[str, Any]) -> float:
+    runs = [training(build(name, size), steps, given) for given in (None, options)]
+    seconds = [0.0, 0.0]
+    for _ in range(steps):
         for k, run in enumerate(runs):
-            began = time.perf_counter()
-            optimizer = next(run)
-            seconds[k] += time.perf_counter() - began
-    controls = sum(u.nbytes for entry in optimizer.state.values() for u in entry.values())
-    return seconds[1] / seconds[0], controls / sum(p.nbytes for p in optimizer.state)
+            began = time.process_time()
+            next(run)
+            seconds[k] += time.process_time() - began
+    return seconds[1] / seconds[0]
 
 
-def peak(name: str, is_ours: bool) -> float:
-    command = [sys.executable, "-m", __spec__.name, "--peak", name, str(int(is_ours))]
-    return float(subprocess.check_output(command, env=EAGER_FREE))
+def peak_here(name: str, variant: str) -> list[float]:
+    """The MiB that a run adds to its loaded model and data, and those of the trainable weights."""
+    work = build(name)
+    with torch.no_grad():
+        x, y = (tensor[: work.batch] for tensor in work.val)
+        loss = float(work.loss_fn(work.model.eval()(x), y))
+    options = {
+        "base": None,
+        "default": {},
+        "target": {"target": 0.9 * loss},
+        "max_rise": {"max_rise": 1e-5},
+        "Algorithm 2": {"algorithm": "intermediate", "target": 0.9 * loss, "plan_every": 4},
+    }
+    meter = Peak()
+    for _ in training(work, SHORT_RUN, options[variant]):
+        pass
+    weights = sum(p.nbytes for p in work.model.parameters() if p.requires_grad)
+    return [meter.mebibytes(), weights / 2**20]
+
+
+def peak(name: str, variant: str) -> list[float]:
+    command = [sys.executable, "-W", "ignore", "-m", __spec__.name, "peak", name, variant]
+    return json.loads(subprocess.check_output(command, env=EAGER_FREE))
+
+
+def print_times(names: list[str]) -> None:
+    head("Time", ["Trusted examples", "Steps", "Options", "Ratio to the base"])
+    for case in TIMED:
+        if not names or case[0] in names:
+            row(*case, Store("cost").get(list(case), time_ratio, *case))
+
+
+def print_peaks(names: list[str]) -> None:
+    head("Peak above the base's, in copies", ["Weights, MiB", "Base's peak, MiB", *VARIANTS])
+    for name in names or MEASURED:
+        (base, weights), *others = (
+            Store("cost").get([name, variant], peak, name, variant)
+            for variant in ("base", *VARIANTS)
+        )
+        row(name, round(weights), round(base), *(f"{(x - base) / weights:.1f}" for x, _ in others))
 
 
 if __name__ == "__main__":
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
-    if sys.argv[1:2] == ["--peak"]:
-        case = CASES[sys.argv[2]]
-        case.steps = 12 if case.model == "resnet18" else 120
-        run = training(case, sys.argv[3] == "1")
-        next(run)
-        torch.optim.SGD(nn.Linear(1, 1).parameters())
-        meter = Peak()
-        for _ in run:
-            pass
-        sys.exit(print(meter.mebibytes()))
-    head("Cost", ["Time", "Controls, in copies of the weights", "Peak MiB, base", "Peak MiB, ours"])
-    for name in sys.argv[1:] or CASES:
-        ratio, copies = time_and_copies(CASES[name])
-        row(name, ratio, round(copies), round(peak(name, False)), round(peak(name, True)))
+    use_one_thread()
+    match sys.argv[1:]:
+        case ["time", *names]:
+            print_times(names)
+        case ["memory", *names]:
+            print_peaks(names)
+        case ["peak", name, variant]:
+            print(peak_here(name, variant))
+        case _:
+            sys.exit(__doc__)

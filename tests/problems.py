@@ -46,7 +46,7 @@ def classifier(noisy=False):
     return nn.Sequential(nn.Linear(6, 16), *middle, nn.Tanh(), nn.Linear(16, 3))
 
 
-TRAIN, VAL = blobs(192, 1, flip=0.45), blobs(90, 2)
+TRAIN, VAL, TEST = blobs(192, 1, flip=0.45), blobs(90, 2), blobs(3000, 3)
 
 
 def loader(data, size=32, **options):
@@ -82,6 +82,16 @@ def train(model, optimizer, steps, scheduler=None):
         optimizer.step()
         if scheduler is not None:
             scheduler.step()
+    return model
+
+
+def fitted(model, data=TRAIN, steps=100, loss_fn=F.cross_entropy, optimizer=None):
+    """The model after steps on all of `data` at once, by default those of plain AdamW."""
+    optimizer = optimizer or BASES["adamw"](model.parameters())
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss_fn(model(data[0]), data[1]).backward()
+        optimizer.step()
     return model
 
 

@@ -10,7 +10,7 @@ import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
-from .problems import BASES, assert_same, classifier, stackelberg, train, val_loss, weights_of
+from ..problems import BASES, assert_same, classifier, stackelberg, train, val_loss, weights_of
 
 
 def trained(steps=10, model=None, **options):
@@ -39,7 +39,7 @@ def narrow():
 
 
 DAMAGE = {
-    "format version 2": lambda s: s.update(format_version=2),
+    "format version 3": lambda s: s.update(format_version=3),
     "format version 7": lambda s: run_of(s).update(format_version=7),
     "lacks state": lambda s: s.pop("state"),
     "lacks 'stackelberg'": lambda s: s["param_groups"][0].pop("stackelberg"),
@@ -121,9 +121,10 @@ def test_distributed_checkpoint_round_trip(tmp_path):
     )
 
 
-def test_a_file_in_format_1_still_loads_whole():
-    """The file holds `trained(15, target=0.6)`. Add one for each new format, and keep the old."""
-    saved = torch.load(Path(__file__).with_name("format_1.pt"), weights_only=True)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_format_still_loads_whole(version):
+    """Each holds `trained(15, target=0.6)`. Add one for each new format, and keep the old."""
+    saved = torch.load(Path(__file__).with_name(f"format_{version}.pt"), weights_only=True)
     model, optimizer = trained(0, target=0.6)
     model.load_state_dict(saved["model"])
     optimizer.load_state_dict(saved["optimizer"])

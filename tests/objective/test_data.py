@@ -1,5 +1,7 @@
 """The optimizer's own reading of the user's data."""
 
+import itertools
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -7,7 +9,7 @@ from torch import nn
 from torch.utils import data as torch_data
 from torch.utils.data import DataLoader, TensorDataset
 
-from .problems import (
+from ..problems import (
     TRAIN,
     VAL,
     assert_same,
@@ -37,6 +39,25 @@ class Batches:
         return iter(loader(self.data, 40, shuffle=True))
 
 
+class Indexable:
+    def __init__(self, data):
+        self.data = data
+
+    def __len__(self):
+        return len(self.data[0])
+
+    def __getitem__(self, index):
+        return self.data[0][index], self.data[1][index]
+
+
+class Wrapper:
+    def __init__(self, batches):
+        self.batches = batches
+
+    def __iter__(self):
+        yield from self.batches
+
+
 def padded(data):
     """The data, followed by poison that the sampler leaves out."""
     return TensorDataset(torch.cat([data[0], data[0] * torch.nan]), data[1].repeat(2))
@@ -45,6 +66,8 @@ def padded(data):
 FORMS = {
     "pair": lambda data: data,
     "dataset": lambda data: TensorDataset(*data),
+    "numpy pair": lambda data: tuple(x.numpy() for x in data),
+    "dataset of no class": Indexable,
     "loader": lambda data: loader(data, 37, shuffle=True, drop_last=True),
     "list": lambda data: list(loader(data, 37)),
     "re-iterable": Batches,
@@ -81,11 +104,12 @@ def test_each_form_gives_the_mean_over_all_examples_and_resumes_exactly(form):
 @pytest.mark.parametrize(
     "options", [{}, {"num_workers": 1, "persistent_workers": True}, {"generator": True}]
 )
-def test_the_users_batch_order_is_undisturbed(options):
+@pytest.mark.parametrize("outer", [lambda batches: batches, Wrapper], ids=["bare", "wrapped"])
+def test_the_users_batch_order_is_undisturbed(options, outer):
     def order(wrap):
         model = classifier()
         own = {"generator": torch.Generator().manual_seed(1)} if "generator" in options else options
-        batches = loader(TRAIN, shuffle=True, **own)
+        batches = outer(loader(TRAIN, shuffle=True, **own))
         optimizer, seen = wrap(model, batches), []
         for _ in range(3):
             for x, y in batches:
@@ -147,3 +171,27 @@ def test_a_loss_may_consume_its_batch():
         val_loss(train(model, stackelberg(model, train=data, val=data, batch_loss=loss), 40)) < 0.7
     )
     assert set(data[0]) == {"x", "y", "names"}
+
+
+def test_a_hugging_face_data_set():
+    import datasets
+
+    def loss(model, batch):
+        return F.cross_entropy(model(batch["x"]), batch["y"])
+
+    model = classifier()
+    data = datasets.Dataset.from_dict({"x": VAL[0], "y": VAL[1]}).with_format("torch")
+    optimizer = stackelberg(model, train=data, val=data, batch_loss=loss, plan_every=None)
+    assert val_loss(train(model, optimizer, 40)) < 0.6
+    assert optimizer.report().val_loss == pytest.approx(val_loss(model), rel=1e-5)
+
+
+def test_an_endless_trusted_stream_is_sampled_with_a_warning():
+    class Endless:
+        def __iter__(self):
+            return itertools.cycle([blobs(4096, seed) for seed in range(4)])
+
+    model = classifier()
+    with pytest.warns(UserWarning, match="seems endless"):
+        optimizer = stackelberg(model, val=Endless(), plan_every=None)
+    assert val_loss(train(model, optimizer, 40)) < 0.6

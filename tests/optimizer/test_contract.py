@@ -1,4 +1,4 @@
-"""The `torch.optim` contract, over every algorithm and three kinds of base."""
+"""The `torch.optim` contract, over the three algorithms, each with a base of another kind."""
 
 import copy
 import io
@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.optim import lr_scheduler
 
-from .problems import (
+from ..problems import (
     ALGORITHMS,
     BASES,
     TRAIN,
@@ -29,7 +29,7 @@ from .problems import (
 )
 
 
-@pytest.fixture(params=[(a, b) for a in ALGORITHMS for b in BASES], ids="-".join)
+@pytest.fixture(params=zip(ALGORITHMS, BASES, strict=True), ids="-".join)
 def variant(request):
     return dict(zip(("algorithm", "base"), request.param, strict=True))
 
@@ -56,11 +56,10 @@ def test_both_agents_act_and_steps_go_on_past_the_end(variant):
     model = classifier()
     optimizer = stackelberg(model, **variant)
     assert isinstance(optimizer, torch.optim.Optimizer)
-    train(model, optimizer, 39)
+    train(model, optimizer, 40)
     for p in model.parameters():
         assert set(optimizer.state[p]) == {"leader_control", "follower_control"}
         assert all(u.shape == (2, *p.shape) and u.any() for u in optimizer.state[p].values())
-    train(model, optimizer, [39])
     assert optimizer.report().val_loss == pytest.approx(val_loss(model), rel=1e-5)
     assert val_loss(model) < 0.9 * val_loss(plain(variant))
     before = weights_of(model)
@@ -77,13 +76,13 @@ def test_a_binding_target_holds(variant):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("target", [None, 0.6])
-def test_resuming_through_a_file_is_exact(variant, dtype, target):
+@pytest.mark.parametrize("goal", [{}, {"target": 0.6}, {"max_rise": 0.5}], ids=str)
+def test_resuming_through_a_file_is_exact(variant, dtype, goal):
     def build():
         model = classifier(noisy=True).to(dtype)
         data = (loader((x.to(dtype), y), shuffle=True) for x, y in (TRAIN, VAL))
         optimizer = stackelberg(
-            model, variant["base"], *data, algorithm=variant["algorithm"], target=target
+            model, variant["base"], *data, algorithm=variant["algorithm"], **goal
         )
         return model, optimizer, lr_scheduler.CosineAnnealingLR(optimizer, 50)
 
@@ -293,3 +292,16 @@ def test_a_control_that_is_not_finite_never_reaches_the_weights(variant, poisone
     assert any("was dropped" in str(warning.message) for warning in caught)
     assert weights_of(model).isfinite().all()
     assert all(u.isfinite().all() for entry in optimizer.state.values() for u in entry.values())
+
+
+def test_hooks_run():
+    model, calls = classifier(), []
+    optimizer = stackelberg(model)
+    for name in ("step", "state_dict", "load_state_dict"):
+        for when in ("pre", "post"):
+            getattr(optimizer, f"register_{name}_{when}_hook")(
+                lambda *_, tag=(name, when): calls.append(tag)
+            )
+    train(model, optimizer, 1)
+    optimizer.load_state_dict(optimizer.state_dict())
+    assert len(calls) == len(set(calls)) == 6

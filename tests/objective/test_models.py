@@ -14,7 +14,7 @@ from torch_stackelberg._objective.objective import Objective
 from torch_stackelberg._objective.sandbox import sandbox
 from torch_stackelberg._objective.weights import Weights
 
-from .zoo import MODELS
+from ..zoo import MODELS
 
 pytestmark = pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")
 

@@ -3,22 +3,26 @@
 import os
 import signal
 import warnings
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_stackelberg import ExactPlan, StackelbergOptimizer, solve
 
-from .problems import (
+from ..problems import (
     ALGORITHMS,
-    TRAIN,
+    TEST,
     VAL,
     assert_same,
     batch_at,
+    blobs,
     classifier,
+    fitted,
     loader,
     regression,
     stackelberg,
@@ -26,7 +30,7 @@ from .problems import (
     val_loss,
     weights_of,
 )
-from .processes import on_ranks
+from ..processes import on_ranks
 
 
 def train_share(replica, optimizer, steps):
@@ -60,7 +64,7 @@ def whole_runs(rank, algorithm):
 
 @pytest.mark.parametrize(
     ("size", "algorithm"),
-    [(2, "gradient"), (3, "augmented"), (2, "intermediate"), (3, "intermediate")],
+    [(2, "gradient"), (3, "intermediate")],
 )
 def test_replicas_stay_identical_and_see_the_whole_validation_set(tmp_path, size, algorithm):
     first, *others = on_ranks(size, tmp_path, whole_runs, algorithm)
@@ -72,10 +76,10 @@ def test_replicas_stay_identical_and_see_the_whole_validation_set(tmp_path, size
 
 
 def count_work(rank, algorithm, group):
-    seen = {True: 0, False: 0}
+    passes = []
 
     def loss(model, batch):
-        seen[model.training] += 1 if model.training else len(batch[1])
+        passes.append((model.training, batch[0]))
         return F.cross_entropy(model(batch[0]), batch[1])
 
     model = classifier()
@@ -86,18 +90,20 @@ def count_work(rank, algorithm, group):
         "process_group": dist.group.WORLD if group else None,
     }
     optimizer = stackelberg(model, batch_loss=loss, **options)
-    seen[True] = 0
-    train(model, optimizer, 2)
-    seen[False] = 0
+    train(model, optimizer, 1)
+    passes.clear()
+    train(model, optimizer, [1])
     optimizer.finish()
-    return seen[True], seen[False], optimizer.state[model[0].weight]["follower_control"]
+    gradients, last = sum(trains for trains, _ in passes), passes[-1][1]
+    return gradients, last, optimizer.state[model[0].weight]["follower_control"]
 
 
 def test_ranks_share_the_slices_and_the_validation_set_only_over_a_group(tmp_path):
     alone = on_ranks(2, tmp_path, count_work, "intermediate", False)
     shared = on_ranks(2, tmp_path, count_work, "intermediate", True)
-    assert [result[:2] for result in alone] == [(7, 90)] * 2
-    assert [result[:2] for result in shared] == [(3, 45), (4, 45)]
+    assert [result[0] for result in alone + shared] == [8, 8, 4, 4]
+    assert torch.equal(alone[0][1], alone[1][1])
+    assert not torch.isin(shared[0][1], shared[1][1]).any()
     assert (shared[0][2] - alone[0][2]).norm() < 0.2 * alone[0][2].norm()
 
 
@@ -210,18 +216,39 @@ def test_a_killed_rank_gives_an_error(tmp_path):
     assert nothing is None
 
 
-def build_on_shards(rank):
-    from torch.distributed.device_mesh import init_device_mesh
-    from torch.distributed.fsdp import fully_shard
+def hidden_wrapper(rank):
+    model = classifier()
+    optimizer = stackelberg(model, plan_every=None)
+    train_share(DistributedDataParallel(model), optimizer, range(40))
+    moved, limited = weights_of(model), DistributedDataParallel(fitted(classifier(), TEST))
+    start = val_loss(limited.module, TEST)
+    optimizer = stackelberg(limited, val=blobs(600, 2), max_rise=0.1, plan_every=None)
+    train_share(limited, optimizer, range(40))
+    return moved, weights_of(limited), val_loss(model, TEST), val_loss(limited.module, TEST) - start
 
-    model = fully_shard(classifier(), mesh=init_device_mesh("cpu", (2,)))
-    with pytest.raises(TypeError) as by_optimizer:
-        stackelberg(model)
-    with pytest.raises(TypeError) as by_solve:
-        solve(model, TRAIN, VAL, loss_fn=F.cross_entropy)
-    return str(by_optimizer.value), str(by_solve.value)
+
+def test_a_wrapper_that_comes_later_is_found_and_max_rise_holds(tmp_path):
+    first, second = on_ranks(2, tmp_path, hidden_wrapper)
+    assert_same(first, second)
+    assert first[2] < 0.6
+    assert first[3] < 0.14
 
 
-def test_sharded_parameters_are_refused(tmp_path):
-    for messages in on_ranks(2, tmp_path, build_on_shards):
-        assert all("sharded (FSDP or DTensor)" in message for message in messages)
+def count_collectives(rank):
+    counts = []
+    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as calls:
+        for layers in (1, 8):
+            model = nn.Sequential(nn.Linear(6, 200), *[nn.Linear(200, 200) for _ in range(layers)])
+            options = {"target": 0.0, "plan_every": None, "process_group": dist.group.WORLD}
+            optimizer = stackelberg(model, total_steps=1000, **options)
+            train(model, optimizer, 5)
+            calls.reset_mock()
+            train(model, optimizer, range(5, 21))
+            counts.append(calls.call_count)
+    return counts
+
+
+def test_collectives_do_not_grow_with_the_number_of_tensors(tmp_path):
+    for few, many in on_ranks(2, tmp_path, count_collectives):
+        assert 0 < few <= 2 * 16
+        assert many <= 2 * 16

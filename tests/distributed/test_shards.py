@@ -1,0 +1,132 @@
+"""The optimizer and `steer` on a model that FSDP2 has sharded, on real ranks."""
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+import torch.nn.functional as F
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+
+from torch_stackelberg import solve, steer
+
+from ..problems import (
+    TEST,
+    TRAIN,
+    VAL,
+    assert_same,
+    blobs,
+    classifier,
+    fitted,
+    stackelberg,
+    val_loss,
+)
+from ..processes import on_ranks
+from .test_replicas import train_share
+
+
+def sharded(model):
+    mesh = init_device_mesh("cpu", (dist.get_world_size(),))
+    for module in (model[0], model):
+        fully_shard(module, mesh=mesh)
+    return model
+
+
+def gathered(model, noisy=False):
+    twin = classifier(noisy)
+    state = model.state_dict().items()
+    twin.load_state_dict({k: x.full_tensor() if hasattr(x, "full_tensor") else x for k, x in state})
+    return twin
+
+
+def whole_runs(rank):
+    results = {}
+    uneven = tuple(x[:70] if rank else x[70:] for x in VAL)
+    for name, options in {
+        "move": {},
+        "masked": {"leader": {"2.*": True, "0.weight": torch.rand(16, 6) < 0.5}},
+        "target": {"target": 0.55, "val": uneven},
+    }.items():
+        model = sharded(classifier(noisy=True))
+        optimizer = stackelberg(model, plan_every=None, **options)
+        train_share(model, optimizer, range(40))
+        control = optimizer.state[model[0].weight]["leader_control"]
+        shapes = control.shape, control.to_local().shape
+        results[name] = optimizer.report().val_loss, gathered(model, True).state_dict(), shapes
+    return results
+
+
+def test_the_leader_steers_shards_and_holds_only_its_own(tmp_path):
+    results = on_ranks(2, tmp_path, whole_runs)
+    for name, (reported, state, shapes) in results[0].items():
+        model = classifier(noisy=True)
+        model.load_state_dict(state)
+        assert reported == results[1][name][0] == pytest.approx(val_loss(model), rel=1e-4)
+        assert reported <= 0.55
+        assert shapes == ((2, 16, 6), (2, 8, 6))
+
+
+def steer_and_limit(rank):
+    model = sharded(fitted(classifier()))
+    report = steer(model, blobs(300, 2), loss_fn=F.cross_entropy)
+    knowing = fitted(classifier(), TEST)
+    start = val_loss(knowing, TEST)
+    optimizer = stackelberg(sharded(knowing), val=blobs(600, 2), max_rise=0.1, plan_every=None)
+    train_share(knowing, optimizer, range(40))
+    return report.trust, val_loss(gathered(model), TEST), val_loss(gathered(knowing), TEST) - start
+
+
+def test_steer_is_level_with_one_process_and_max_rise_holds(tmp_path):
+    model = fitted(classifier())
+    steer(model, blobs(300, 2), loss_fn=F.cross_entropy)
+    (trust, loss, rise), other = on_ranks(2, tmp_path, steer_and_limit)
+    assert (trust, loss, rise) == other
+    assert loss == pytest.approx(val_loss(model, TEST), rel=0.15)
+    assert 0.02 < rise < 0.14
+
+
+def save_or_resume(rank, folder, goal):
+    def state_of():
+        return dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+
+    model = sharded(classifier())
+    optimizer = stackelberg(model, plan_every=None, **goal)
+    if dist.get_world_size() == 2:
+        train_share(model, optimizer, range(25))
+        dcp.save(state_of(), checkpoint_id=folder)
+    else:
+        dcp.load(state := state_of(), checkpoint_id=folder)
+        set_state_dict(
+            model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
+        )
+    entry = optimizer.state_dict()["state"][0]
+    tensors = {**entry.pop("base"), **entry}
+    tensors = {k: x.full_tensor() for k, x in tensors.items() if k != "step"}
+    saved = tensors, optimizer.report().history
+    train_share(model, optimizer, range(25, 40))
+    return saved, optimizer.report().target_met
+
+
+@pytest.mark.parametrize("goal", [{"target": 0.55}, {"max_rise": 0.5}], ids=str)
+def test_a_distributed_checkpoint_of_two_ranks_resumes_on_one(tmp_path, goal):
+    (saved, _), _ = on_ranks(2, tmp_path, save_or_resume, tmp_path / "saved", goal)
+    ((loaded, is_met),) = on_ranks(1, tmp_path, save_or_resume, tmp_path / "saved", goal)
+    assert_same(loaded, saved)
+    assert saved[0]["leader_control" if "target" in goal else "origin"].any()
+    assert is_met
+
+
+def refusals(rank):
+    with pytest.raises(ValueError, match="need all the weights on each rank"):
+        stackelberg(sharded(classifier()), algorithm="intermediate")
+    with pytest.raises(TypeError, match="solve needs all the weights"):
+        solve(sharded(classifier()), TRAIN, VAL, loss_fn=F.cross_entropy)
+    with pytest.raises(TypeError, match="Apply fully_shard to the whole model"):
+        stackelberg(nn.Sequential(sharded(classifier()), nn.Linear(3, 3)), plan_every=None)
+    return True
+
+
+def test_what_needs_all_the_weights_is_refused(tmp_path):
+    assert on_ranks(2, tmp_path, refusals) == [True, True]

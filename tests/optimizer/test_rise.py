@@ -1,0 +1,115 @@
+"""The leader with `max_rise`: a model that knows one task learns another."""
+
+import copy
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from ..problems import (
+    BASES,
+    TEST,
+    assert_same,
+    blobs,
+    classifier,
+    fitted,
+    loader,
+    stackelberg,
+    val_loss,
+    weights_of,
+)
+
+OLD, KEPT = blobs(1500, 4), blobs(600, 5)
+NEW = blobs(1500, 6)[0].roll(3, 1), (blobs(1500, 6)[1] + 1) % 3  # Other features, other names
+
+
+@pytest.fixture(scope="module")
+def pretrained():
+    return fitted(classifier(), OLD)
+
+
+def build(pretrained, limit, **options):
+    model = copy.deepcopy(pretrained)
+    options = {"max_rise": limit, "total_steps": 120, "plan_every": None, "val": KEPT} | options
+    return model, stackelberg(model, train=loader(NEW, 100), **options)
+
+
+def learn(model, optimizer, steps):
+    for step in steps:
+        rows = slice(step % 15 * 100, step % 15 * 100 + 100)
+        fitted(model, (NEW[0][rows], NEW[1][rows]), 1, optimizer=optimizer)
+    return model
+
+
+def unconstrained(pretrained):
+    model = copy.deepcopy(pretrained)
+    return learn(model, BASES["adamw"](model.parameters()), range(120))
+
+
+def rise_of(model, pretrained):
+    return val_loss(model, TEST) - val_loss(pretrained, TEST)
+
+
+@pytest.mark.parametrize("steps", [120, 40], ids=["whole", "stopped early"])
+def test_the_limit_holds_on_unseen_data_while_the_new_task_is_learnt(pretrained, steps):
+    model, optimizer = build(pretrained, 0.1)
+    learn(model, optimizer, range(steps))
+    optimizer.finish()
+    report, rise = optimizer.report(), rise_of(model, pretrained)
+    assert rise < 0.13 < 0.2 < rise_of(unconstrained(pretrained), pretrained)
+    assert val_loss(model, NEW) < 0.6 * val_loss(pretrained, NEW)
+    assert report.target_met
+    assert report.rise == pytest.approx(rise, abs=3 * report.rise_error)
+    assert 0 < report.rise_error < 0.05
+
+
+def test_a_slack_limit_changes_nothing(pretrained):
+    model = learn(*build(pretrained, 20.0), range(120))
+    assert_same(model.state_dict(), unconstrained(pretrained).state_dict())
+
+
+def test_a_resumed_run_holds_to_the_first_start(pretrained):
+    model, optimizer = build(pretrained, 0.1)
+    learn(model, optimizer, range(50))
+    twin, resumed = build(model, 0.1)
+    resumed.load_state_dict(optimizer.state_dict())
+    assert_same(
+        *(weights_of(learn(*run, range(50, 120))) for run in ((model, optimizer), (twin, resumed)))
+    )
+
+
+@pytest.mark.filterwarnings("ignore:With 600 examples")
+def test_a_limit_that_allows_no_learning_warns_and_keeps_the_old_task(pretrained):
+    model, optimizer = build(pretrained, 1e-4)
+    contrary = OLD[0], (OLD[1] + 1) % 3
+    with pytest.warns(UserWarning, match="little was learnt"):
+        fitted(model, contrary, 120, optimizer=optimizer)
+    assert rise_of(model, pretrained) < 0.02
+
+
+def test_too_few_kept_examples_are_named_at_the_start(pretrained):
+    with pytest.warns(UserWarning, match=r"too small to resolve.* About 3,200 would do"):
+        build(pretrained, 0.01, val=blobs(40, 5))
+
+
+@pytest.mark.parametrize("loss", [F.mse_loss, lambda out, y: (out - y).square().mean()])
+def test_regression_through_a_batch_loss(loss):
+    x = torch.randn(4000, 4)
+    y = x[:, :1].sin() + 0.1 * torch.randn(4000, 1)
+    model = nn.Sequential(nn.Linear(4, 32), nn.Tanh(), nn.Linear(32, 1))
+    fitted(model, (x[:1000], y[:1000]), 200, loss)
+    new, kept, unseen = (
+        (x[:500] + 1, -x[:500, 1:2]),
+        (x[1000:1600], y[1000:1600]),
+        (x[2000:], y[2000:]),
+    )
+    before = [loss(model(x), y).item() for x, y in (new, unseen)]
+    options = {"max_rise": 0.1, "total_steps": 100, "plan_every": None}
+    optimizer = stackelberg(
+        model, "adamw", new, kept, batch_loss=lambda m, b: loss(m(b[0]), b[1]), **options
+    )
+    fitted(model, new, 100, loss, optimizer)
+    after = [loss(model(x), y).item() for x, y in (new, unseen)]
+    assert after[0] < 0.75 * before[0]
+    assert after[1] - before[1] < 0.13
