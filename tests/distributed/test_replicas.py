@@ -101,7 +101,8 @@ def count_work(rank, algorithm, group):
 def test_ranks_share_the_slices_and_the_validation_set_only_over_a_group(tmp_path):
     alone = on_ranks(2, tmp_path, count_work, "intermediate", False)
     shared = on_ranks(2, tmp_path, count_work, "intermediate", True)
-    assert [result[0] for result in alone + shared] == [8, 8, 4, 4]
+    # Two passes for each slice of a rank, and one that looks for overfitting.
+    assert [result[0] for result in alone + shared] == [9, 9, 5, 5]
     assert torch.equal(alone[0][1], alone[1][1])
     assert not torch.isin(shared[0][1], shared[1][1]).any()
     assert (shared[0][2] - alone[0][2]).norm() < 0.2 * alone[0][2].norm()

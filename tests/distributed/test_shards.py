@@ -46,7 +46,7 @@ def whole_runs(rank):
     uneven = tuple(x[:70] if rank else x[70:] for x in VAL)
     for name, options in {
         "move": {},
-        "masked": {"leader": {"2.*": True, "0.weight": torch.rand(16, 6) < 0.5}},
+        "masked": {"leader": {"4.*": True, "0.weight": torch.eye(16, 6) == 0}},
         "target": {"target": 0.55, "val": uneven},
     }.items():
         model = sharded(classifier(noisy=True))
@@ -103,7 +103,7 @@ def save_or_resume(rank, folder, goal):
         )
     entry = optimizer.state_dict()["state"][0]
     tensors = {**entry.pop("base"), **entry}
-    tensors = {k: x.full_tensor() for k, x in tensors.items() if k != "step"}
+    tensors = {k: x.full_tensor().clone() for k, x in tensors.items() if k != "step"}
     saved = tensors, optimizer.report().history
     train_share(model, optimizer, range(25, 40))
     return saved, optimizer.report().target_met

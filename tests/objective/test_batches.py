@@ -60,8 +60,7 @@ def test_time_may_be_the_first_axis():
     fitted(model, biased[0], 40, F.mse_loss, optimizer)
     expected = sum(F.mse_loss(model(x), y).item() for x, y in val) / 8
     assert optimizer.report().val_loss == pytest.approx(expected, rel=1e-5)
-    assert optimizer.report().held_out_loss == pytest.approx(expected, rel=0.3)
-    assert expected < 0.25  # The bias alone would give as much.
+    assert expected < optimizer.report().held_out_loss < 0.25  # The bias alone would give as much.
 
 
 def test_a_loss_over_pairs_of_neighbours_never_sees_them_parted():

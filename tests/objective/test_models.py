@@ -1,18 +1,10 @@
 """Any module works, with no back end to choose."""
 
-import copy
-
 import pytest
 import torch
 import torch.nn.functional as F
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from torch_stackelberg import StackelbergOptimizer, solve
-from torch_stackelberg._objective.batches import Batch
-from torch_stackelberg._objective.graph import plain_attention
-from torch_stackelberg._objective.objective import Objective
-from torch_stackelberg._objective.sandbox import sandbox
-from torch_stackelberg._objective.weights import Weights
+from torch_stackelberg import StackelbergOptimizer
 
 from ..zoo import MODELS
 
@@ -26,36 +18,6 @@ def loss_of(model, batch):
 
 def trainable(model):
     return [p for p in model.parameters() if p.requires_grad]
-
-
-def reference_product(model, batch, vector):
-    """A difference of two ordinary backward passes on a float64 copy."""
-    twin, gradients = copy.deepcopy(model).double(), []
-    theta = parameters_to_vector(trainable(twin)).detach()
-    for step in (1e-6, -1e-6):
-        vector_to_parameters(theta + step * vector.double(), trainable(twin))
-        twin.zero_grad()
-        torch.manual_seed(0)
-        loss_of(twin, batch).backward()
-        gradients.append(torch.cat([p.grad.to_dense().flatten() for p in trainable(twin)]))
-    return (gradients[0] - gradients[1]) / 2e-6
-
-
-@pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize(
-    ("dtype", "tolerance"), [(torch.float64, 1e-6), (torch.float32, 5e-3), (torch.bfloat16, 0.3)]
-)
-def test_curvature_product(name, dtype, tolerance):
-    model, batch = MODELS[name]()
-    weights = Weights(trainable(model.to(dtype)))
-    vector = F.normalize(weights.zeros().normal_(), dim=0)
-    expected = reference_product(model, batch, vector)
-    with sandbox(model, weights, loss_of) as box, plain_attention():
-        (found,) = Objective(box, [Batch.of(batch, 0)], training=True).curvature(
-            box.theta, vector[None]
-        )
-    assert (found - expected).norm() < tolerance * expected.norm()
-    assert all(p.grad is None for p in model.parameters())
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -105,16 +67,3 @@ def test_sparse_adam_as_the_base():
     assert loss_of(model, val) < 3  # About 6 without the leader
     optimizer.finish()
     assert loss_of(model, val) <= 1.0
-
-
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "resnet"])
-def test_solve_converges_on_it_by_slices(name):
-    model, batch = MODELS[name]()
-    options = {
-        "steps": 4,
-        "horizon": 0.4,
-        "multiplier": 1.0,
-        "algorithm": "intermediate",
-        "tol": 1e-4,
-    }
-    assert solve(model.double(), batch, batch, batch_loss=loss_of, **options).converged

@@ -30,7 +30,8 @@ def test_memory_stays_flat_over_200_plans():
     train(model, optimizer, 10)
     before = live_tensor_bytes()
     train(model, optimizer, range(10, 214))
-    assert live_tensor_bytes() <= before
+    controls = 2 * 2 * weights_of(model).nbytes  # They take memory only once they act.
+    assert live_tensor_bytes() <= before + controls
 
 
 def deep(layers, dtype=torch.float32):
@@ -80,8 +81,9 @@ def test_a_step_between_plans_reads_nothing_back_and_is_the_same_for_any_depth(d
     [({}, 0), ({"target": 9.0}, 0), ({"target": 0.1}, 1), ({"max_rise": 9.0}, 1)],
 )
 def test_an_idle_control_takes_no_memory(options, copies):
-    model, before = deep(4), None
-    backward(model, base := torch.optim.SGD(model.parameters(), 0.01), 0)
+    stackelberg(deep(1), **options)  # A table that all runs share is made on first use.
+    model = deep(4)
+    train(model, base := torch.optim.SGD(model.parameters(), 0.01), 1)
     before = live_tensor_bytes()
     optimizer = stackelberg(model, base, plan_every=None, **options)
     train(model, optimizer, 30)

@@ -85,7 +85,7 @@ def test_an_explicit_alpha_is_a_decoupled_weight_decay_on_a_large_model():
 def norm_after(model, steps, rate, **options):
     base = torch.optim.Adam(model.parameters(), rate)
     optimizer = stackelberg(model, base, leader=[], plan_every=None, total_steps=steps, **options)
-    return weights_of(train(model, optimizer, steps)).norm()
+    return weights_of(train(model, optimizer, steps)).norm().item()
 
 
 def wide():

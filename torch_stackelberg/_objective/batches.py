@@ -39,12 +39,14 @@ class Batch:
         sizes = [array.size(0) if isinstance(array, Tensor) else len(array) for array in arrays]
         return cls(content, sizes[0] if sizes else 1, seed)
 
-    def on(self, device: torch.device | None) -> Any:
-        """The content in new containers, which the loss is free to alter. None moves nothing."""
+    def on(self, device: torch.device | None, dtype: torch.dtype | None = None) -> Any:
+        """The content in new containers, which the loss is free to alter. None changes nothing."""
 
         def moved(leaf: Any) -> Any:
             if isinstance(leaf, list):
                 return leaf.copy()
+            if dtype and isinstance(leaf, Tensor) and leaf.is_floating_point():
+                leaf = leaf.to(dtype)
             return leaf.to(device) if device and hasattr(leaf, "to") else leaf
 
         return map_leaves(moved, self.content)

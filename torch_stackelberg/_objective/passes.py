@@ -34,6 +34,7 @@ class Passes:
         self.loss_scale = 1.0
         self._needs_graph = False  # The loss differentiates the model by its input.
         self._moves_batches = True  # Else the loss does, and may keep some tensors on the CPU.
+        self._batch_dtype: torch.dtype | None = None  # A trainer may cast its batches to the model.
         self._needs_backward = bool(self.sharded)  # autograd.grad would fail or miss gradients.
         if not any(module.training for module in model.modules()):
             self.lender.training = dict.fromkeys(model.modules(), True)
@@ -67,7 +68,7 @@ class Passes:
         mode = mode or (self.gradient_mode if has_graph else self.value_mode)
         self.loan.prepare(mode, batch.seed, follow=follow or has_graph)
         torch.clear_autocast_cache()  # It would keep serving casts of earlier weights.
-        content = batch.on(device if self._moves_batches else None)
+        content = batch.on(device if self._moves_batches else None, self._batch_dtype)
         dtype = None if is_exact else self.habits.autocast
         with (
             torch.set_grad_enabled(has_graph or self._needs_graph),
@@ -85,7 +86,7 @@ class Passes:
         loss = self.loss(batch, tap=tap, **options)
         mass = tap.mass(loss)
         wide = torch.promote_types(loss.dtype, torch.float32)
-        mass = torch.as_tensor(batch.size if mass is None else mass).to(loss.device, wide)
+        mass = torch.as_tensor(batch.size if mass is None else mass, dtype=wide, device=loss.device)
         return torch.stack([mass, torch.where(mass == 0, 0.0, loss.detach().to(wide))])
 
     def backward(
@@ -111,11 +112,13 @@ class Passes:
             self.loss(batch, follow=True)
 
     def find_way(self, batch: Batch) -> None:
-        """Find the mode, and the place for the batch, in which the loss gives a value."""
+        """Find the mode, and the batch's place and type, in which the loss gives a value."""
         moves = (True,) if self.loan.device.type == "cpu" else (True, False)
-        errors = []
-        for way in itertools.product((Mode.EVAL, Mode.QUIET, Mode.TRAIN), (False, True), moves):
-            self.value_mode, self._needs_graph, self._moves_batches = way
+        dtypes = None, next(p.dtype for p in self.model.parameters() if p.is_floating_point())
+        modes, errors = (Mode.EVAL, Mode.QUIET, Mode.TRAIN), []
+        ways = list(itertools.product(dtypes, modes, (False, True), moves))
+        for way in ways:
+            self._batch_dtype, self.value_mode, self._needs_graph, self._moves_batches = way
             try:
                 self.loss(batch)
             except Exception as error:
@@ -124,7 +127,7 @@ class Passes:
                     break
             else:
                 return
-        self.value_mode, self._needs_graph, self._moves_batches = Mode.EVAL, False, True
+        self._batch_dtype, self.value_mode, self._needs_graph, self._moves_batches = ways[0]
         raise errors[0]
 
     def find_gradient_mode(self, batch: Batch) -> None:
