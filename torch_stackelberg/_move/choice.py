@@ -1,6 +1,7 @@
 """Chooses a temperature and a share of the move, from tables of `Logits.measure`'s rows."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,11 @@ from .logits import GAINS
 
 # Of the folds' move. The last lies beyond its end, and shows whether it stopped too soon.
 SHARES = (0.0, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0, 1.4)
+_RESAMPLES = 256
+# A set with fewer labels than this seldom holds those that a move harms, so its standard error is
+# too small. With more, the bootstrap is caution enough.
+_ENOUGH = 100
+_HOPELESS = 1e30  # Stands for a score that is not finite
 
 
 @dataclass
@@ -20,6 +26,7 @@ class Tempered:
     gain: float
     masses: Tensor
     losses: Tensor
+    scores: Tensor
     of_missing: float  # What the classes that were left out add to the mean
 
     @property
@@ -41,18 +48,20 @@ def tempered(table: Tensor) -> Tempered:
     One imagined wrong label counts too, as in Platt scaling. Without it, a set that is classified
     without error would call for an infinite gain.
     """
-    masses, losses = table[:, 0], table[:, 3:]
+    masses, (losses, scores) = table[:, 0], table[:, 3:].chunk(2, 1)
     margin, of_missing = (float(masses @ table[:, k] / masses.sum()) for k in (2, 1))
     curve = masses @ losses + margin * losses.new_tensor(GAINS)
     if not margin or not curve.isfinite().all():
-        return Tempered(1.0, masses, losses[:, GAINS.index(1)], of_missing)
+        k = GAINS.index(1)
+        return Tempered(1.0, masses, losses[:, k], scores[:, k], of_missing)
     k = min(max(int(curve.argmin()), 1), len(GAINS) - 2)
     low, middle, high = curve[k - 1 : k + 2].tolist()
     bend = low - 2 * middle + high
     x = min(max((low - high) / (2 * bend), -1), 1) if bend > 0 else math.copysign(1, low - high)
     blend = losses.new_tensor([x * (x - 1) / 2, 1 - x * x, x * (x + 1) / 2])
     gain = GAINS[k] * (GAINS[1] / GAINS[0]) ** x
-    return Tempered(gain, masses, losses[:, k - 1 : k + 2] @ blend, of_missing)
+    near = slice(k - 1, k + 2)
+    return Tempered(gain, masses, losses[:, near] @ blend, scores[:, near] @ blend, of_missing)
 
 
 def best_share(table: Tensor) -> float:
@@ -62,11 +71,20 @@ def best_share(table: Tensor) -> float:
 
 
 def choose(table: Tensor) -> Choice:
-    """The best share, shrunk as James and Stein would by the doubt that it beats no move."""
+    """The mean of the best shares in a Bayesian bootstrap of the parts, which is steadier than the
+    one best. It is shrunk, as James and Stein would, by the doubt that any share beats no move.
+    """
     curves = [tempered(table[:, k]) for k in range(len(SHARES))]
-    best = min(range(len(SHARES)), key=lambda k: curves[k].mean)
-    drop, error = mean_and_error(curves[0].losses - curves[best].losses, curves[0].masses)
-    share = SHARES[best] * max(1 - (error / drop) ** 2, 0.0) if drop > 0 else 0.0
+    masses = curves[0].masses
+    scores = torch.stack([curve.scores for curve in curves], 1).nan_to_num(_HOPELESS, _HOPELESS)
+    best = int((masses @ scores).argmin())
+    drop, error = mean_and_error(scores[:, 0] - scores[:, best], masses)
+    doubt = (error / drop) ** 2 * _ENOUGH / float(masses.sum()) if drop > 0 else 1.0
+
+    generator = torch.Generator(masses.device).manual_seed(0)
+    weights = masses * masses.new_empty(_RESAMPLES, len(masses)).exponential_(generator=generator)
+    winners = (weights @ scores).argmin(1).tolist()
+    share = min(statistics.fmean(SHARES[k] for k in winners) * max(1 - doubt, 0.0), SHARES[-1])
     return Choice(
         share,
         _between(share, [curve.gain for curve in curves]),

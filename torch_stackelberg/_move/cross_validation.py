@@ -23,7 +23,7 @@ LEAST_EXAMPLES = 8  # Two to hold out in each fold
 # These three were chosen on held-out sets: see "How the defaults were chosen" in the benchmarks.
 _FIRST_STEPS = 12  # Per fold. The first fold goes on while held-out examples ask for more.
 _STEP = 0.7  # Of the length that is best for a single step
-_STRETCH = 1.2  # For a classifier, whose accuracy peaks further along the move than its loss does
+_STRETCH = 1.2  # For a classifier, whose accuracy peaks further along the mean than along one fold
 _SAMPLED = (512, 2**14)  # The range of the sample that stands for a larger set, in examples
 _HELD_OUT = 512  # Each is evaluated at every share, and more would hardly sharpen the choice.
 _HELD_OUT_SEQUENCES = 128  # Each of these holds many labels.
@@ -74,7 +74,7 @@ class CrossValidation:
         if not math.isfinite(choice.loss):
             self.stake.put(self.start)
             return Outcome()
-        stretch = _STRETCH if self.logits.head else 1.0
+        stretch = _STRETCH if self.logits.is_classifier else 1.0
         self.stake.put(self.origin, total, stretch * choice.share / len(folds))
         self._scale_head(self.stake.weights, choice.gain)
         return Outcome(min(choice.share, 1.0), choice.loss)

@@ -27,6 +27,7 @@ class Logits:
         self.problem, self.passes = problem, problem.passes
         self.head: list[int] = []  # The places in the stake of the output layer's parameters
         self._missing: Tensor | None = None
+        self.is_classifier = False  # The loss is a plain cross-entropy, with one label per example.
         self._seen: list[Criterion] = []
         self._loss_fn: Callable[..., Tensor] | None = None  # Set if it takes logits and labels
 
@@ -69,11 +70,13 @@ class Logits:
         return loss
 
     def measure(self, batch: Batch, gains: bool = True) -> Tensor:
-        """The mass; what the missing classes add; a typical margin; the loss at each gain."""
+        """The mass; what the missing classes add; a typical margin; the loss at each gain; and at
+        each gain the score, which is Brier's for a classifier, and otherwise the loss again.
+        """
         self._seen.clear()
         tap = Tap(None if self._loss_fn else self._intercept)
         mass, loss = self.passes.measure(batch, tap, using=self._using)
-        row = [mass, torch.zeros_like(loss), torch.zeros_like(loss), *[loss] * len(GAINS)]
+        row, losses, scores = [mass, 0 * mass, 0 * mass], [loss] * len(GAINS), None
         if gains and len(self._seen) == 1 and (self.head or self._missing is not None):
             (criterion,) = self._seen
             outputs, own = criterion.outputs.detach(), self._replay(criterion, 1.0)
@@ -83,7 +86,10 @@ class Logits:
                     has_classes = criterion.function is not F.binary_cross_entropy_with_logits
                     margins = outputs.amax(1) - outputs.mean(1) if has_classes else outputs.abs()
                     row[2] = margins.mean()
-                    row[3:] = [loss + self._replay(criterion, gain) - own for gain in GAINS]
+                    losses = [loss + self._replay(criterion, gain) - own for gain in GAINS]
+                if self.is_classifier:
+                    scores = [self._brier(criterion, gain) for gain in GAINS]
+        row += losses + (scores or losses)
         return torch.stack([x.detach().to(loss) for x in row]).masked_fill(mass == 0, 0.0)
 
     def find_head(self, stake: Stake, start: Sequence[Tensor]) -> None:
@@ -105,6 +111,8 @@ class Logits:
             stake.put(start)
             plain, expected, found = before[GAINS.index(1)], before[2], after[GAINS.index(1)]
             if abs(found - expected) < 0.05 * abs(plain - expected):
+                verdicts = val.rows(batches, self._is_plain_cross_entropy)
+                self.is_classifier = all(self.problem.ranks.gather(all(verdicts)))
                 return
         self.head = []
 
@@ -123,14 +131,35 @@ class Logits:
         self._seen.append(criterion)
         return self._replay(criterion, 1.0) if len(self._seen) == 1 else criterion()
 
+    def _is_plain_cross_entropy(self, batch: Batch) -> Tensor:
+        """Up to a factor, which is the same at every gain."""
+        losses = self.measure(batch)[3 : 3 + len(GAINS)]
+        for criterion in filter(self._has_labels, self._seen[:1]):
+            outputs, labels = self._outputs(criterion, 1.0).to(losses), criterion.targets
+            if outputs.shape[:-1] == labels.shape == (batch.size,) and labels.min() >= 0:
+                plain = torch.stack([F.cross_entropy(outputs * g, labels.long()) for g in GAINS])
+                return (losses / losses.sum() - plain / plain.sum()).abs().sum() < 0.02
+        return losses.new_zeros((), dtype=torch.bool)
+
+    def _brier(self, criterion: Criterion, gain: float) -> Tensor:
+        """It follows accuracy more closely than a log loss, which also pays for mere certainty."""
+        chances = self._outputs(criterion, gain).float().softmax(1)
+        is_label = criterion.targets[:, None] == torch.arange(len(chances.T), device=chances.device)
+        errors = (chances - is_label.float()).square().sum(1)
+        return errors @ is_label.any(1).float() / is_label.sum().clamp(min=1)
+
     def _replay(self, criterion: Criterion, gain: float) -> Tensor:
+        outputs = self._outputs(criterion, gain)
+        return criterion.function(outputs, criterion.targets, **criterion.options)
+
+    def _outputs(self, criterion: Criterion, gain: float) -> Tensor:
         outputs = criterion.outputs if gain == 1 else criterion.outputs * gain
         if self._missing is not None:
             missing = self._missing.to(outputs.device).view(-1, *[1] * (outputs.ndim - 2))
             outputs = torch.where(missing, outputs.amin(1, keepdim=True) - _NEVER, outputs)
         if criterion.function is F.nll_loss and outputs is not criterion.outputs:
             outputs = outputs.log_softmax(1)
-        return criterion.function(outputs, criterion.targets, **criterion.options)
+        return outputs
 
     def _has_labels(self, criterion: Criterion) -> bool:
         return criterion.has_labels or criterion.function is self._loss_fn
@@ -159,4 +188,4 @@ class Logits:
 
 def _mean(table: Tensor) -> list[float]:
     """The loss at each gain."""
-    return (table[:, 0] @ table[:, 3:] / table[:, 0].sum()).tolist()
+    return (table[:, 0] @ table[:, 3 : 3 + len(GAINS)] / table[:, 0].sum()).tolist()
