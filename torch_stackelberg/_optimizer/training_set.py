@@ -1,5 +1,6 @@
 """Batches of our own from the training set, which mean what the user's batches mean."""
 
+import math
 from typing import Any
 
 from .._objective.batches import Batch
@@ -65,3 +66,8 @@ class TrainingSet:
         whole = SharedSet(source, "train_data", self.problem.passes)
         whole.share_out(source)
         return whole
+
+    def loss(self, first: int) -> float:
+        """J0 on a few draws from this one on, by which two sets of weights can be compared."""
+        loss = self.set.mean(batch for k in range(8) for batch in self.draw(first + k))
+        return math.inf if loss is None else loss

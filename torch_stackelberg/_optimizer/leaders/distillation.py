@@ -1,5 +1,7 @@
 """The user's loss, with the starting model's outputs in place of the labels."""
 
+import dataclasses
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -7,8 +9,10 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.jit import ScriptModule
 
 from ..._objective.batches import Batch, leaves
+from ..._objective.model import PairLoss
 from ..._objective.passes import Passes
 from ..._objective.tap import Criterion, Tap
 from ..origin import Origin
@@ -20,6 +24,8 @@ def distillation_loss(passes: Passes, origin: Origin, batch: Batch) -> Tensor:
     If the loss calls none of torch's criteria, the model's own outputs are held by their squared
     distance. If it does not call the model either, the labels have to do.
     """
+    if isinstance(passes.batch_loss, PairLoss) and not isinstance(passes.model, ScriptModule):
+        batch = _blended(batch)
     tap = Tap()
     with torch.no_grad(), origin.in_place(), _output_of(passes.model) as before:
         passes.loss(batch, tap=tap)
@@ -32,6 +38,21 @@ def distillation_loss(passes: Passes, origin: Origin, batch: Batch) -> Tensor:
         return loss
     distance = sum(F.mse_loss(a, b.detach()) for a, b in zip(now, before, strict=True))
     return distance + 0 * loss
+
+
+def _blended(batch: Batch) -> Batch:
+    """New inputs with the mean, covariance and range of these, so that a few hundred go further.
+
+    Each is turned about the mean towards another, by up to 45°. They need no labels.
+    """
+    x, *rest = batch.content
+    if not (batch.has_rows and isinstance(x, Tensor) and x.is_floating_point() and len(x) > 2):
+        return batch
+    angles = torch.linspace(-math.pi / 4, math.pi / 4, len(x), dtype=x.dtype, device=x.device)
+    angles, mean = angles.roll(batch.seed % len(x)).view(-1, *[1] * (x.ndim - 1)), x.mean(0)
+    own = x - mean
+    blend = torch.addcmul(mean, angles.cos(), own).addcmul_(angles.sin(), own.roll(len(x) // 2, 0))
+    return dataclasses.replace(batch, content=(blend.clamp_(x.amin(0), x.amax(0)), *rest))
 
 
 def _teacher(criterion: Criterion) -> Tensor:
@@ -67,7 +88,7 @@ def _output_of(model: nn.Module) -> Iterator[list[Tensor]]:
         outputs = [x for x in tensors if isinstance(x, Tensor) and x.ndim and x.is_floating_point()]
         found.extend(outputs[:1])
 
-    if isinstance(model, torch.jit.ScriptModule):  # It takes no hooks.
+    if isinstance(model, ScriptModule):  # It takes no hooks.
         yield found
         return
     with model.register_forward_hook(collect):

@@ -25,12 +25,13 @@ _EARLY_STEPS = 20  # Forgetting is fastest at the start, so these are all watche
 
 class PushingLeader(Leader):
     first_level: float
+    short_run: int  # The most steps of a run that renews its push at the shorter interval
 
     def has_work(self, progress: Progress) -> bool:
         return progress.multiplier > 0
 
     def interval(self, progress: Progress) -> int:
-        return _INTERVALS[self.run.settings.horizon(progress.step) > 200]
+        return _INTERVALS[self.run.settings.horizon(progress.step) > self.short_run]
 
     def is_due(self, progress: Progress) -> bool:
         is_close = progress.multiplier_level or progress.step < _EARLY_STEPS

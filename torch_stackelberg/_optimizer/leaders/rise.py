@@ -1,10 +1,13 @@
 """The leader with `max_rise`: on new data, Φ may end only so far above where it started."""
 
 import math
+from collections.abc import Callable
 
 from torch import Tensor
 
 from ..._move.choice import mean_and_error
+from ..._move.crossing import bisect, descend_across
+from ..._move.descent import Descent
 from ..._move.folds import divide
 from ..._objective.batches import Batch
 from ..._objective.shared_set import checked_val_loss
@@ -22,15 +25,15 @@ _SAMPLED = 2**14  # The examples that stand for a larger set
 _WATCHED = 512  # Of those, the most that are held out
 _PARTS = 16  # Their spread gives the standard error.
 _AIM = 0.9  # Of the limit. The rest is room for noise, which a retreat would have to take back.
-_RETREATS = 8
+_MOST_PULLS = 32
 
 
 class RiseLeader(PushingLeader):
     """Pulls towards the starting model's outputs on three quarters of the set. The other quarter
-    is only watched: its rise sets λ, and at the end it says how far the weights must retreat.
+    is only watched: its rise sets λ, and at the end it says how much is left to mend.
     """
 
-    first_level = 1.0
+    first_level, short_run = 1.0, 40
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
@@ -45,11 +48,11 @@ class RiseLeader(PushingLeader):
         self._divide()
 
     def plan(self, progress: Progress) -> Rows:
-        problem, val = self.run.problem, self.run.problem.val
+        problem = self.run.problem
         elapsed, progress.checked_at = progress.step - progress.checked_at, progress.step
         turn, progress.val_draws = progress.val_draws, progress.val_draws + 1
-        # Between them, the passes of one plan cost about a third of the steps until the next.
-        size = max(problem.draw_size * self.interval(progress) // 4, 1)
+        # Between them, the passes of one plan cost about a fifth of the steps until the next.
+        size = max(problem.draw_size * self.interval(progress) // 8, 1)
         self._watch(progress, turn, size)
         assert progress.rise is not None
         # An idle leader steps in early, since what has been forgotten is slow to come back.
@@ -58,46 +61,68 @@ class RiseLeader(PushingLeader):
         progress.multiplier_unit = 1.0  # The pull is a loss like the user's own.
         if not (level := self.adapt(progress, (progress.rise - aim) / scale, elapsed)):
             return Leader.plan(self, progress)
-        places = val.sample(size, turn, among=self._fitted)
-        is_heavy = problem.mass_per_example > 16  # The starting outputs take room of their own.
-        batches = list(val.read(places, problem.pass_size / (1 + is_heavy), turn))
-        stake, gradient, _ = self.gradient(progress, batches, self._pull)
+        stake, gradient, _ = self.gradient(progress, self._fitted_batches(turn, size), self._pull)
         return self.push(progress, stake, gradient, level)
 
     def stake(self) -> Stake:
         return self.run.stake(None)
 
     def finish(self, progress: Progress, stake: Stake, start: list[Tensor]) -> None:
-        """Retreat along the line to the starting weights until the rise is within the limit."""
         problem, val = self.run.problem, self.run.problem.val
         size = min(max(len(self._watched) * val.unit_size / _PARTS, 2), problem.pass_size)
         parts = list(val.read(self._watched, size))
         with self.origin.in_place():
             masses, before = val.pooled(val.rows(parts, problem.passes.measure)).unbind(1)
-        buffers = self.origin.present_buffers()
 
-        def rise_at(share: float) -> tuple[float, float]:
-            self.origin.approach(stake, start, buffers, share)
+        def rise() -> tuple[float, float]:
             problem.settle()
             losses = val.pooled(val.rows(parts, problem.passes.measure))[:, 1]
             return mean_and_error(losses - before, masses)
 
-        share, (rise, error) = 1.0, rise_at(1.0)
-        for attempt in range(1, _RETREATS + 1):
-            if rise <= self.limit:
-                break
-            # The rise grows with about the square of the way, and faster if that has failed.
-            factor = math.sqrt(self.limit / rise) if math.isfinite(rise) else 0.5
-            share *= min(factor, 1 - 0.01 * attempt**2) if attempt < _RETREATS else 0.0
-            rise, error = rise_at(share)
-        if share < 0.5:
+        if not (found := rise())[0] <= self.limit:
+            self._mend(progress, stake, start, lambda: rise()[0] <= self.limit)
+            found = rise()
+        progress.rise, progress.rise_error = found
+        progress.held_out_loss = float(masses @ before / masses.sum()) + progress.rise
+        progress.val_loss = problem.val_loss()
+
+    def _mend(
+        self, progress: Progress, stake: Stake, start: list[Tensor], holds: Callable[[], bool]
+    ) -> None:
+        """Pull until the limit holds, or retreat towards the origin: whichever leaves J0 lower."""
+        buffers, train = self.origin.present_buffers(), self.run.train
+
+        def holds_after(way_back: float) -> bool:
+            self.origin.approach(stake, start, buffers, 1 - way_back)
+            return holds()
+
+        pulled = descend_across(
+            Descent(self.run.problem.val, stake, self._pull),
+            start,
+            lambda k: self._fitted_batches(progress.val_draws + k, self.run.problem.draw_size),
+            holds,
+            min(max(progress.step // 25, 2), _MOST_PULLS),
+        )
+        if pulled:
+            stake.put(start, pulled[0], pulled[2])
+            loss = train.loss(progress.train_draws)
+        reach = next((way for way in (1 / 16, 1 / 4) if holds_after(way)), 1.0)
+        way_back = reach * bisect(lambda share: holds_after(reach * share))[1]
+        self.origin.approach(stake, start, buffers, 1 - way_back)
+        if pulled and loss < train.loss(progress.train_draws):
+            self.origin.approach(stake, start, buffers, 1.0)
+            stake.put(start, pulled[0], pulled[2])
+        elif way_back > 0.5:
             warn(
-                f"To keep max_rise={self.limit}, the weights went {1 - share:.0%} of the way back "
+                f"To keep max_rise={self.limit}, the weights went {way_back:.0%} of the way back "
                 "to their start, so little was learnt. Raise the limit, or train for longer.",
             )
-        progress.rise, progress.rise_error = rise, error
-        progress.held_out_loss = float(masses @ before / masses.sum()) + rise
-        progress.val_loss = problem.val_loss()
+
+    def _fitted_batches(self, turn: int, size: int) -> list[Batch]:
+        problem, val = self.run.problem, self.run.problem.val
+        is_heavy = problem.mass_per_example > 16  # The starting outputs take room of their own.
+        places = val.sample(size, turn, among=self._fitted)
+        return list(val.read(places, problem.pass_size / (1 + is_heavy), turn))
 
     def _pull(self, batch: Batch) -> Tensor:
         return distillation_loss(self.run.problem.passes, self.origin, batch)

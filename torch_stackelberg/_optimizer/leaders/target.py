@@ -23,7 +23,7 @@ _MOST_STEPS_DOWN, _MOST_STEPS_UP = 128, 32
 
 
 class TargetLeader(PushingLeader):
-    first_level = 0.05
+    first_level, short_run = 0.05, 200
 
     @property
     def target(self) -> float:
@@ -82,13 +82,8 @@ class TargetLeader(PushingLeader):
     def _up(self, progress: Progress, stake: Stake, start: list[Tensor]) -> float:
         """Descend J0 until Φ has risen nearly to z, and keep that if J0 falls on other batches."""
         train, aim = self.run.train, self.target - _MARGIN * abs(self.target)
-
-        def train_loss() -> float:
-            first = progress.train_draws + _MOST_STEPS_UP
-            loss = train.set.mean(b for k in range(1, 9) for b in train.draw(first + k))
-            return math.inf if loss is None else loss
-
-        before = train_loss()
+        unused = progress.train_draws + _MOST_STEPS_UP + 1
+        before = train.loss(unused)
         found = descend_across(
             Descent(train.set, stake, self.run.problem.passes.loss),
             start,
@@ -98,7 +93,7 @@ class TargetLeader(PushingLeader):
         )
         move, short, _ = found or ([], 0.0, 0.0)
         stake.put(start, move, short)
-        if not train_loss() < before:
+        if not train.loss(unused) < before:
             stake.put(start)
         return self._loss()
 
