@@ -3,7 +3,7 @@
     python examples/language_model.py [--learn FILE ...] [--keep FILE ...] [--lora RANK] [--plain]
 
 By default it learns Python's standard library, and keeps the English of Python's built-in manual.
-The loss on text of the kept kind may rise by `--max-rise`. Both texts are measured before and after,
+The loss on text of the kept kind may rise by `--max-rise`. Both are measured before and after,
 on parts that neither the training nor the leader sees.
 """
 

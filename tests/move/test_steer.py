@@ -119,9 +119,9 @@ def test_a_loss_over_tokens():
 
 
 def test_adapters_move_and_the_frozen_model_does_not():
-    from peft import LoraConfig, get_peft_model
+    peft = pytest.importorskip("peft")
 
-    model = get_peft_model(fitted(classifier()), LoraConfig(r=4, target_modules=["0"]))
+    model = peft.get_peft_model(fitted(classifier()), peft.LoraConfig(r=4, target_modules=["0"]))
     frozen = {p: p.clone() for p in model.parameters() if not p.requires_grad}
     before = val_loss(model, TEST)
     steered(model)

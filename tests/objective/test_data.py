@@ -174,7 +174,7 @@ def test_a_loss_may_consume_its_batch():
 
 
 def test_a_hugging_face_data_set():
-    import datasets
+    datasets = pytest.importorskip("datasets")
 
     def loss(model, batch):
         return F.cross_entropy(model(batch["x"]), batch["y"])
