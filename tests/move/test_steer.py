@@ -141,3 +141,22 @@ def test_it_leaves_modes_gradients_and_random_state_alone():
     before = surroundings()
     assert steered(model).trust > 0
     assert_same(surroundings(), before)
+
+
+def shifted(count, seed):
+    x, y = blobs(count, seed)
+    return 3 * x + 12 * torch.eye(6)[0], y
+
+
+@pytest.mark.parametrize("leader", [None, ["4.*"]])
+def test_running_statistics_follow_a_move_of_the_whole_model(leader):
+    model = fitted(classifier(noisy=True), TEST)
+    val, before = shifted(400, 5), model[1].running_mean.clone()
+    start = val_loss(model, shifted(2000, 6))
+    steer(model, val, loss_fn=F.cross_entropy, leader=leader)
+    if leader:
+        assert torch.equal(model[1].running_mean, before)
+    else:
+        inputs = model[0](val[0]).mean(0)
+        assert (model[1].running_mean - inputs).norm() < 0.8 * (before - inputs).norm()
+        assert val_loss(model, shifted(2000, 6)) < 0.5 * start

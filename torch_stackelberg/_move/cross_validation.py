@@ -1,5 +1,6 @@
 """The move without a target: fit the trusted set as far as held-out examples gain from it."""
 
+import functools
 import itertools
 import math
 import random
@@ -14,6 +15,7 @@ from .._objective.batches import Batch
 from .._objective.problem import Problem
 from .._objective.stake import Stake
 from .._warnings import warn
+from .batch_norms import BatchNorms, Statistics
 from .choice import SHARES, best_share, choose, tempered
 from .descent import Descent
 from .folds import FOLDS, Fold, divide
@@ -27,6 +29,7 @@ _STRETCH = 1.2  # For a classifier, whose accuracy peaks further along the mean 
 _SAMPLED = (512, 2**14)  # The range of the sample that stands for a larger set, in examples
 _HELD_OUT = 512  # Each is evaluated at every share, and more would hardly sharpen the choice.
 _HELD_OUT_SEQUENCES = 128  # Each of these holds many labels.
+_CALIBRATED = 128  # About so many examples give BatchNorm its statistics.
 _PARTS = 4  # Per fold, so that their spread gives a standard error
 
 
@@ -59,6 +62,7 @@ class CrossValidation:
         self.problem, self.stake, self.start, self.origin = problem, stake, start, list(start)
         self.most_steps = max(gradients // FOLDS, 2)
         self.logits = Logits(problem)
+        self._statistics: dict[int, Statistics] = {}  # At the end of each fold's move, by its id
 
     def run(self) -> Outcome:
         problem, val = self.problem, self.problem.val
@@ -69,13 +73,18 @@ class CrossValidation:
         if warn_if_too_few(examples, len(folds)):
             return Outcome()
         self._temper(folds)
+        # The statistics of a set that lacks classes would not serve those classes.
+        is_whole = problem.coordinates.shared and not self.logits.lacks_classes
+        self.norms = BatchNorms(problem, is_whole)
         total, rows = self._fit(folds)
         choice = choose(val.pooled(rows))
         if not math.isfinite(choice.loss):
             self.stake.put(self.start)
             return Outcome()
-        stretch = _STRETCH if self.logits.is_classifier else 1.0
-        self.stake.put(self.origin, total, stretch * choice.share / len(folds))
+        share = choice.share * (_STRETCH if self.logits.is_classifier else 1.0)
+        self.stake.put(self.origin, total, share / len(folds))
+        ends = zip(*(self._statistics[id(fold)] for fold in folds), strict=True)
+        self.norms.put([torch.stack(layer).mean(0) for layer in ends], share)
         self._scale_head(self.stake.weights, choice.gain)
         return Outcome(min(choice.share, 1.0), choice.loss)
 
@@ -96,7 +105,8 @@ class CrossValidation:
 
     def _fit(self, folds: list[Fold]) -> tuple[list[Tensor], list[Tensor]]:
         """The sum of the folds' moves, and the held-out losses along each."""
-        descent = Descent(self.problem.val, self.stake, self.logits.loss)
+        loss_of = functools.partial(self.logits.loss, mode=self.norms.mode)
+        descent = Descent(self.problem.val, self.stake, loss_of)
         steps = min(_FIRST_STEPS, self.most_steps)
         with tqdm(
             desc="Steering",
@@ -160,8 +170,11 @@ class CrossValidation:
         problem, val = self.problem, self.problem.val
         size = max(math.ceil(len(fold.held_out) * val.unit_size / _PARTS), 2)
         parts, columns = list(val.read(fold.held_out, min(size, problem.pass_size))), []
+        sample = fold.fitted[:: max(len(fold.fitted) // val.units(_CALIBRATED), 1)]
+        ends = self._statistics[id(fold)] = self.norms.measure(val.read(sample, problem.pass_size))
         for share in SHARES:
             self.stake.put(self.origin, move, share)
+            self.norms.put(ends, share)
             problem.settle(5)
             columns.append(val.rows(parts, self.logits.measure))
         return [torch.stack(row) for row in zip(*columns, strict=True)]

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._objective.batches import Batch
+from .._objective.loan import Mode
 from .._objective.model import PairLoss
 from .._objective.problem import Problem
 from .._objective.stake import Stake
@@ -61,11 +62,15 @@ class Logits:
             self._missing = torch.tensor(missing, device=self.passes.loan.device)
         return labels
 
-    def loss(self, batch: Batch) -> Tensor:
+    @property
+    def lacks_classes(self) -> bool:
+        return self._missing is not None
+
+    def loss(self, batch: Batch, mode: Mode | None = None) -> Tensor:
         if self._missing is None:
-            return self.passes.loss(batch)
+            return self.passes.loss(batch, mode)
         tap = None if self._loss_fn else Tap(self._intercept)
-        loss = self.passes.loss(batch, tap=tap, using=self._using)
+        loss = self.passes.loss(batch, mode, tap=tap, using=self._using)
         self._seen.clear()
         return loss
 

@@ -17,6 +17,7 @@ _MODULES_OWN = frozenset(vars(nn.Module()))
 _LARGE = (
     2**16
 )  # Larger tensors, such as masks and tables, are copied only if the model writes them.
+_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 _POWER_ITERATE = re.compile(r"(.*_)?u\d*")  # How spectral norms name their singular vector
 
 
@@ -121,6 +122,15 @@ class Loan:
             for name, buffer in buffers.items()
             if buffer is not None and buffer.is_floating_point()
         ]
+
+    def batch_norms(self) -> dict[nn.Module, tuple[Tensor, Tensor]]:
+        """Each layer whose statistics training updates, with our evaluating mean and variance."""
+        layers = zip(self.modules, self._training, self._scratch(Mode.EVAL), strict=True)
+        return {
+            module: (copies["running_mean"], copies["running_var"])
+            for module, trains, (_, copies) in layers
+            if trains and isinstance(module, _BATCH_NORMS) and module.track_running_stats
+        }
 
     def adopt_statistics(self, ranks: Ranks) -> None:
         """Evaluate with rank 0's statistics, which are the ones that DDP keeps."""

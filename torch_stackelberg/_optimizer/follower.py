@@ -13,7 +13,7 @@ from .._objective.stake import Stake
 from .agent import Run
 from .base import keeps_other_weights, largest_rate, places
 from .controls import Rows
-from .look_ahead import look_ahead, room_for
+from .look_ahead import look_ahead
 from .progress import Progress
 from .settings import PLAN_INTERVAL
 
@@ -144,8 +144,7 @@ class Follower:
             old = run.controls.in_force(FOLLOWER, p, 0)
             flat.append(u if old is None else u.lerp_(old, 1 - _RENEWAL))
         stake.confine(flat)
-        rows = room_for(run, flat)
-        if not any(decays) or not look_ahead(run, progress, stake, rows):
+        if not any(decays) or not (rows := look_ahead(run, progress, stake, flat)):
             return {}
         progress.is_open_loop = True
         progress.follower_effort = stake.length(rows) / math.sqrt(run.settings.slices)

@@ -17,10 +17,10 @@ _MOST_GROWTH = 1.25  # A stable flow shrinks a costate; more growth than this me
 _DIFFERENCE_STEP = 1 / 3  # The power of the rounding error that suits a central difference
 
 
-def look_ahead(run: Run, progress: Progress, stake: Stake, rows: list[Tensor]) -> bool:
-    """Turn controls for a flat loss into those for the true one. Returns whether that worked.
+def look_ahead(run: Run, progress: Progress, stake: Stake, end: list[Tensor]) -> list[Tensor]:
+    """Turn controls for a flat loss into those for the true one. Returns nothing if that fails.
 
-    `rows` holds a row per slice for each tensor, and the last is the control at the window's end.
+    `end` is the control at the window's end, and the result has a row per slice for each tensor.
     A control is a multiple of its costate, so u[j] = (I − h H[j] M) u[j+1], where M is the base's
     preconditioner and each H[j] is taken at the present weights on a batch of its own.
 
@@ -29,11 +29,11 @@ def look_ahead(run: Run, progress: Progress, stake: Stake, rows: list[Tensor]) -
     """
     ranks, slices = run.problem.ranks, run.settings.slices
     first, progress.train_draws = progress.train_draws, progress.train_draws + slices
-    before = ranks.mean(stake.length([u[-1] for u in rows]))
-    end = [u[-1].clone() for u in rows]
+    before = ranks.mean(stake.length(end))
+    end = [u.to(torch.promote_types(u.dtype, torch.float32)) for u in end]
+    rows = [u.new_zeros(slices, *u.shape) for u in end]
     with stake.excursion() as weights:
         bend = functools.partial(_add_bend, run, stake, weights)
-        torch._foreach_zero_(rows)
         if run.settings.algorithm == "intermediate":
             for j in range(ranks.rank, slices, ranks.size):
                 bend(end, [u[j] for u in rows], progress.pace / slices, first + j)
@@ -52,21 +52,11 @@ def look_ahead(run: Run, progress: Progress, stake: Stake, rows: list[Tensor]) -
     after = ranks.mean(stake.length(rows)) / math.sqrt(slices)
     if after <= _MOST_GROWTH * before:
         progress.pace = min(_MOST_GROWTH * progress.pace, 1.0)
-        return True
+        return rows
     if not math.isfinite(after):
         warn_of_drop(progress, "a loss or its curvature on the way ahead")
     progress.pace = max(progress.pace / 4, 1e-6)
-    return False
-
-
-def room_for(run: Run, flat: list[Tensor]) -> list[Tensor]:
-    """Rows whose last one is `flat`, which is emptied as they are made."""
-    rows = []
-    while flat:
-        u = flat.pop(0)
-        wide = torch.promote_types(u.dtype, torch.float32)
-        rows.append(u.to(wide).expand(run.settings.slices, *u.shape).clone())
-    return rows
+    return []
 
 
 def _add_bend(

@@ -12,7 +12,7 @@ from ..._objective.stake import Stake
 from ..agent import Leader
 from ..base import gradient_norm
 from ..controls import Rows
-from ..look_ahead import look_ahead, room_for, warn_of_drop
+from ..look_ahead import look_ahead, warn_of_drop
 from ..progress import Progress
 
 _LOWEST, _HIGHEST = 1e-3, 10.0  # λ's levels: below the first it is off, above the second futile.
@@ -71,8 +71,7 @@ class PushingLeader(Leader):
         torch._foreach_mul_(gradient, -factor)
         rows = [u[None] for u in gradient]
         if progress.looked_ahead_at == progress.step and run.looks_ahead:
-            bent = room_for(run, list(gradient))
-            rows = bent if look_ahead(run, progress, stake, bent) else rows
+            rows = look_ahead(run, progress, stake, gradient) or rows
         # A force of 0 would wake the base's weight decay on a parameter that nothing uses.
         return {
             p: u.to(p.dtype) for p, u, n in zip(stake.parameters, rows, norms, strict=True) if n
