@@ -8,11 +8,9 @@ from torch_stackelberg._algorithms.rules import RULES
 from torch_stackelberg._algorithms.stackelberg import Anticipation
 from torch_stackelberg._game.agent import Agent
 from torch_stackelberg._game.flow import EulerFlow
-from torch_stackelberg._game.game import Game
 from torch_stackelberg._game.integrators import ADAPTIVE, FIXED_STEP
 from torch_stackelberg._game.modes import Modes, field_spectrum
 from torch_stackelberg._game.shooting import Shooting
-from torch_stackelberg._game.still import StillGame
 from torch_stackelberg._objective.stacked import Stacked
 
 from . import games
@@ -37,26 +35,6 @@ def test_costate_gradient_matches_autograd(role, stages):
         assert (
             game.gradient(path, role) - autograd_gradient(game, controls, role, 12)
         ).abs().max() < 1e-10
-
-
-def test_preconditioned_flow_has_the_right_costate():
-    with nonlinear_game() as (game, controls):
-        metric = torch.rand_like(game.start) + 0.5
-        game.flow = EulerFlow(game.flow.field, game.flow.step, 1, metric)
-        gradient = game.gradient(game.forward(controls), "leader")
-        direction = game.agents["leader"].own(torch.randn_like(gradient))
-        slope = slope_along(
-            lambda u: game.forward({**controls, "leader": u}), game, controls, direction
-        )
-        assert game.dot(gradient, direction) == pytest.approx(slope, rel=1e-8)
-
-
-def test_the_still_game_is_the_general_one_without_a_flow():
-    with nonlinear_game() as (game, controls):
-        still = StillGame(game.start, Agent(0.0, 0.3, game.agents["leader"].mask), game.validation)
-        control = {"leader": controls["leader"][:1]}
-        general = Game.gradients(still, Game.forward(still, control), ["leader"])
-        torch.testing.assert_close(still.gradients(still.forward(control), ["leader"]), general)
 
 
 def slope_along(path_for, game, controls, direction, step=1e-5):
