@@ -70,7 +70,9 @@ def rational(b: tuple[Tensor, ...], x: Tensor) -> Tensor:
 def seasons(b: tuple[Tensor, ...], x: Tensor) -> Tensor:
     waves = zip(b[1::3], b[2::3], b[3::3], strict=True)
     turns = 2 * torch.pi * x
-    return b[0] + sum(c * (turns / period).cos() + s * (turns / period).sin() for period, c, s in waves)
+    return b[0] + sum(
+        c * (turns / period).cos() + s * (turns / period).sin() for period, c, s in waves
+    )
 
 
 NIST: dict[str, Curve] = {
@@ -88,22 +90,64 @@ NIST: dict[str, Curve] = {
     "Lanczos3": lambda b, x: b[0] * exp(-b[1] * x) + b[2] * exp(-b[3] * x) + b[4] * exp(-b[5] * x),
 }
 
-# The curve, its true parameters, the start, the range and number of x, and the relative noise.
+# The curve, the range and number of x, and the relative noise; the true parameters; the start.
 SIMULATED = {
-    "rational 2/2": (rational, [2, -0.15, 3e-3, -2e-3, 2.5e-5], [1.4, -0.2, 2e-3, -1.4e-3, 2e-5], (10, 370, 150), 3e-3),
-    "rational 3/3": (rational, [1, -0.1, 4e-3, -1.5e-6, -6e-3, 2.5e-4, -1.2e-7], [1.2, -0.12, 5e-3, -1e-6, -5e-3, 1e-4, -1e-7], (15, 850, 200), 5e-3),
-    "rational 3/3, near a pole": (rational, [1300, 1500, 580, 75, 0.97, 0.4, 0.05], [1250, 1450, 500, 70, 1, 0.42, 0.05], (-3, 2.2, 40), 1e-2),
-    "rational 4/4": (rational, [1, -2, 3, -1, 0.5, 0.5, 2, -0.6, 0.3], [1.3, -1.5, 2, -1.2, 0.4, 0.7, 1.5, -0.5, 0.4], (0, 6, 80), 1e-5),
-    "rational with a flat valley": (lambda b, x: b[0] * (x**2 + b[1] * x) / (x**2 + b[2] * x + b[3]), [0.2, 0.2, 0.12, 0.14], [0.26, 0.4, 0.4, 0.4], (0.06, 4, 30), 2e-2),
-    "2 exponentials and a constant": (lambda b, x: b[0] + exponentials(b[1:], x), [0.4, 2, 0.013, -1.5, 0.022], [0.5, 1.5, 0.01, -1, 0.02], (0, 320, 33), 2e-3),
-    "3 exponentials": (exponentials, [0.1, 1, 0.9, 3, 1.5, 5], [0.4, 0.6, 3.5, 4, 4, 6.5], (0, 1.2, 25), 1e-6),
-    "3 exponentials, 13 digits": (exponentials, [0.1, 1, 0.9, 3, 1.5, 5], [0.4, 0.6, 3.5, 4, 4, 6.5], (0, 1.2, 25), 1e-13),
-    "4 exponentials": (exponentials, [1, 0.5, 2, 1.5, 1.5, 4, 1, 10], [0.7, 0.3, 1, 1, 2, 5, 2, 14], (0, 4, 60), 1e-6),
-    "thermistor": (lambda b, x: b[0] * exp(b[1] / (x + b[2])), [0.006, 6200, 345], [0.02, 4000, 250], (50, 125, 16), 2e-4),
-    "shifted power": (lambda b, x: b[0] * (b[1] + x) ** (-1 / b[2]), [-2500, 47, 0.93], [-1500, 45, 0.85], (7.5, 12, 150), 6e-5),
-    "growth": (lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)) ** (1 / b[3]), [700, 5.3, 0.76, 1.3], [600, 4, 0.6, 1], (1, 15, 15), 4e-2),
-    "narrow line on a slope": (lambda b, x: b[0] + b[1] * x + b[2] / (1 + ((x - b[3]) / b[4]) ** 2), [100, 0.01, 5, 1003, 2], [80, 0.02, 3, 1001, 3], (980, 1020, 80), 1e-4),
-    "3 seasons": (seasons, [10, 12, 3, 0.5, 44, -1.6, 0.5, 27, 0.3, 1.5], [10.5, 12.1, 2.5, 0.6, 43, -1.2, 0.4, 26, -0.1, 1.2], (1, 168, 168), 0.2),
+    "rational 2/2": (
+        rational, (10, 370, 150), 3e-3,
+        [2, -0.15, 3e-3, -2e-3, 2.5e-5], [1.4, -0.2, 2e-3, -1.4e-3, 2e-5],
+    ),
+    "rational 3/3": (
+        rational, (15, 850, 200), 5e-3,
+        [1, -0.1, 4e-3, -1.5e-6, -6e-3, 2.5e-4, -1.2e-7],
+        [1.2, -0.12, 5e-3, -1e-6, -5e-3, 1e-4, -1e-7],
+    ),
+    "rational 3/3, near a pole": (
+        rational, (-3, 2.2, 40), 1e-2,
+        [1300, 1500, 580, 75, 0.97, 0.4, 0.05], [1250, 1450, 500, 70, 1, 0.42, 0.05],
+    ),
+    "rational 4/4": (
+        rational, (0, 6, 80), 1e-5,
+        [1, -2, 3, -1, 0.5, 0.5, 2, -0.6, 0.3], [1.3, -1.5, 2, -1.2, 0.4, 0.7, 1.5, -0.5, 0.4],
+    ),
+    "rational with a flat valley": (
+        lambda b, x: b[0] * (x**2 + b[1] * x) / (x**2 + b[2] * x + b[3]), (0.06, 4, 30), 2e-2,
+        [0.2, 0.2, 0.12, 0.14], [0.26, 0.4, 0.4, 0.4],
+    ),
+    "2 exponentials and a constant": (
+        lambda b, x: b[0] + exponentials(b[1:], x), (0, 320, 33), 2e-3,
+        [0.4, 2, 0.013, -1.5, 0.022], [0.5, 1.5, 0.01, -1, 0.02],
+    ),
+    "3 exponentials": (
+        exponentials, (0, 1.2, 25), 1e-6, [0.1, 1, 0.9, 3, 1.5, 5], [0.4, 0.6, 3.5, 4, 4, 6.5],
+    ),
+    "3 exponentials, 13 digits": (
+        exponentials, (0, 1.2, 25), 1e-13, [0.1, 1, 0.9, 3, 1.5, 5], [0.4, 0.6, 3.5, 4, 4, 6.5],
+    ),
+    "4 exponentials": (
+        exponentials, (0, 4, 60), 1e-6,
+        [1, 0.5, 2, 1.5, 1.5, 4, 1, 10], [0.7, 0.3, 1, 1, 2, 5, 2, 14],
+    ),
+    "thermistor": (
+        lambda b, x: b[0] * exp(b[1] / (x + b[2])), (50, 125, 16), 2e-4,
+        [0.006, 6200, 345], [0.02, 4000, 250],
+    ),
+    "shifted power": (
+        lambda b, x: b[0] * (b[1] + x) ** (-1 / b[2]), (7.5, 12, 150), 6e-5,
+        [-2500, 47, 0.93], [-1500, 45, 0.85],
+    ),
+    "growth": (
+        lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)) ** (1 / b[3]), (1, 15, 15), 4e-2,
+        [700, 5.3, 0.76, 1.3], [600, 4, 0.6, 1],
+    ),
+    "narrow line on a slope": (
+        lambda b, x: b[0] + b[1] * x + b[2] / (1 + ((x - b[3]) / b[4]) ** 2), (980, 1020, 80), 1e-4,
+        [100, 0.01, 5, 1003, 2], [80, 0.02, 3, 1001, 3],
+    ),
+    "3 seasons": (
+        seasons, (1, 168, 168), 0.2,
+        [10, 12, 3, 0.5, 44, -1.6, 0.5, 27, 0.3, 1.5],
+        [10.5, 12.1, 2.5, 0.6, 43, -1.2, 0.4, 26, -0.1, 1.2],
+    ),
 }  # fmt: skip
 
 
@@ -117,7 +161,7 @@ def nist(folder: Path, name: str, start: int = 2) -> Problem:
 
 def simulated(name: str, seed: int = 0) -> Problem:
     """SciPy supplies the reference fit, from the true parameters."""
-    curve, truth, start, grid, noise = SIMULATED[name]
+    curve, grid, noise, truth, start = SIMULATED[name]
     truth, start = (torch.tensor(values, dtype=torch.float64) for values in (truth, start))
     x = torch.linspace(*grid, dtype=torch.float64)
     y = curve(truth.unbind(), x)
@@ -125,7 +169,9 @@ def simulated(name: str, seed: int = 0) -> Problem:
     y = y + noise * y.square().mean().sqrt() * errors
     fit = least_squares(curve, x, y, truth, ftol=1e-15, xtol=1e-15, gtol=1e-15)
     best = torch.from_numpy(fit.x) * truth
-    jacobian = torch.autograd.functional.jacobian(lambda b: curve((b * truth).unbind(), x), best / truth)
+    jacobian = torch.autograd.functional.jacobian(
+        lambda b: curve((b * truth).unbind(), x), best / truth
+    )
     spread = torch.linalg.pinv(jacobian, rtol=0).norm(dim=1) * truth.abs()
     squares = float((curve(best.unbind(), x) - y).square().sum())
     deviations = spread * (squares / (len(x) - len(truth))) ** 0.5

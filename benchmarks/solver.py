@@ -45,7 +45,9 @@ class Run(NamedTuple):
 
 def with_solve(problem: Network) -> Run:
     began = time.process_time()
-    solution = problem.solve(alpha=0, tol=TOL, callback=lambda _: time.process_time() - began > LIMIT)
+    solution = problem.solve(
+        alpha=0, tol=TOL, callback=lambda _: time.process_time() - began > LIMIT
+    )
     cost = solution.history[-1]["leader_cost"] + problem.multiplier * solution.val_loss
     return Run(solution.converged, cost, solution.iterations, time.process_time() - began)
 

@@ -56,7 +56,7 @@ def test_a_lone_leader_on_a_fine_grid_reaches_the_closed_form_through_a_coarse_o
     with mock.patch.object(
         TwoLevel, "_interpolated", autospec=True, side_effect=TwoLevel._interpolated
     ) as used:
-        solution = game.solve(multiplier=3.0)
+        solution = game.solve(multiplier=3.0, algorithm="augmented")
     assert used.called
     assert solution.converged
     assert np.abs(controls_of(solution) - game.nash(3.0)).max() < 1e-6

@@ -104,7 +104,7 @@ def test_warm_start_continues():
     cold = fit(model, target=0.1)
     again = fit(model, target=0.1, warm_start=cold, steps=None)
     assert again.converged
-    assert again.iterations < cold.iterations / 5
+    assert again.iterations <= 2 < cold.iterations
     torch.testing.assert_close(again.trajectory, cold.trajectory, atol=1e-5, rtol=0)
     finer = {"target": 0.1, "steps": 16, "horizon": cold.horizon}
     assert fit(model, warm_start=cold, **finer).history[0]["residual"] < 0.5

@@ -1,5 +1,6 @@
 """Runs the model at the weights of a vector θ, and leaves no trace of it."""
 
+import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from .batches import Batch
 from .loan import Lender, Loan, Mode
 from .model import BatchLoss, scalar
+from .tap import Tap
 from .weights import Weights
 
 
@@ -40,6 +42,13 @@ class Sandbox:
                 raise
             self._needs_graph = True  # A loss may differentiate the model by its input.
             return self.loss(theta, batch)
+
+    def weighed(self, batch: Batch) -> Batch:
+        """`batch` with what its loss divides by, which is its weight in a mean over batches."""
+        with Tap() as tap:
+            loss = self.loss(self.theta, batch)
+        mass = tap.mass(loss)
+        return batch if mass is None else dataclasses.replace(batch, mass=float(mass))
 
     def prepare(self, batch: Batch) -> None:
         self._loan.prepare(Mode.EVAL, batch.seed)

@@ -75,7 +75,12 @@ def _pull(
     if not output.requires_grad:
         return torch.zeros_like(theta)
     return torch.autograd.grad(
-        output, theta, vector, retain_graph=True, create_graph=differentiable, materialize_grads=True
+        output,
+        theta,
+        vector,
+        retain_graph=True,
+        create_graph=differentiable,
+        materialize_grads=True,
     )[0]
 
 

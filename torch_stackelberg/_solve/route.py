@@ -89,7 +89,7 @@ class Journey:
         return Method(self.algorithm, options.equilibrium, self._tol, stacked)
 
     def _by_newton(self, paths: list[Path]) -> Outcome | None:
-        """None if Algorithm 1 is to go on, which needs no smoothness, from what `paths` then holds."""
+        """None if Algorithm 1, which needs less smoothness, is to go on from `paths`."""
         game, history, (start,) = self.game, self.history, paths
         given, anticipates = game.constraint, self.options.equilibrium == "stackelberg"
         newton = Newton(game, expand(self.train), expand(self.val), anticipates, start)

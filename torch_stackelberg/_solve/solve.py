@@ -148,8 +148,14 @@ def solve(
 def _objective(box: Sandbox, source: Any, name: str) -> Objective:
     device = box.weights.device
     batches = [
-        dataclasses.replace(b, content=b.on(device)) for b in open_data(source, name).whole()
+        box.weighed(dataclasses.replace(batch, content=batch.on(device)))
+        for batch in open_data(source, name).whole()
     ]
+    if not any(batch.weight for batch in batches):
+        raise ValueError(
+            f"Nothing in {name} counts towards the loss: every label is ignored, masked or has a "
+            "weight of 0. Pass examples that count."
+        )
     objective = Objective(box, batches)
     if not math.isfinite(loss := float(objective.value(box.theta))):
         kind = "validation" if name == "val_data" else "training"
@@ -189,7 +195,9 @@ def _solve(
             f"losses are finite; the model is unchanged. The curvature at the start is "
             f"{curvature:.3g}: use more steps or a shorter horizon, or leave one of them out."
         )
-        return _solution(game, Outcome(Status.DIVERGED, paths[0], [], 0.0), route.algorithm, message)
+        return _solution(
+            game, Outcome(Status.DIVERGED, paths[0], [], 0.0), route.algorithm, message
+        )
     game.constraint = options.constraint(paths[0], earlier)
     if earlier is not None:
         continued = game.forward(starting_controls(earlier, game))

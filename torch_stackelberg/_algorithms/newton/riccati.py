@@ -36,10 +36,14 @@ class LinearSystem:
         lower = torch.eye(value.shape[1], dtype=pin.dtype, device=pin.device)
         upper, lower = lower[:size, :size], lower[size:]
         pivots, transitions, values = [], [], []
-        for move, backward, source in reversed(list(zip(moves, self.backward, sources, strict=True))):
+        for move, backward, source in reversed(
+            list(zip(moves, self.backward, sources, strict=True))
+        ):
             pull = self.gain @ value
             pivots.append(upper + pull[:, :size])
-            following = torch.linalg.solve_ex(pivots[-1], move.addmm(pull[:, size:], lower, alpha=-1))
+            following = torch.linalg.solve_ex(
+                pivots[-1], move.addmm(pull[:, size:], lower, alpha=-1)
+            )
             transitions.append(torch.cat([following.result, lower]))
             values.append(value)
             value = source.addmm(backward, value @ transitions[-1])

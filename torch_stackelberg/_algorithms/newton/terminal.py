@@ -150,14 +150,20 @@ class Terminal:
         back = -self.reach.compliance @ change
         better = Loss(trial.validation, trial.point + back)
         mean = (before + self._costate(better.point, push + change)) / 2
-        return better, push + change, self._multiplier * (trial.value - better.value) + float(mean @ back)
+        return (
+            better,
+            push + change,
+            self._multiplier * (trial.value - better.value) + float(mean @ back),
+        )
 
     def _costate(self, point: Tensor, push: Tensor) -> Tensor:
         return self.reach.costate + push + self.reach.pin * point
 
     def _matrix(self, curvature: Tensor) -> Tensor:
         """The derivative of p1(T) − λ ∇Φ by the push, if λΦ has this curvature."""
-        return self._identity + (curvature - self.reach.pin * self._identity) @ self.reach.compliance
+        return (
+            self._identity + (curvature - self.reach.pin * self._identity) @ self.reach.compliance
+        )
 
 
 def _solve(matrix: Tensor, vector: Tensor) -> Tensor:
