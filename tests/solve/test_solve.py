@@ -1,8 +1,6 @@
 """`solve` as a user meets it: outcomes, defaults, warm starts and bad input."""
 
 import math
-import os
-from pathlib import Path
 
 import pytest
 import torch
@@ -10,7 +8,6 @@ import torch.nn.functional as F
 from torch import nn
 from torch.utils.data import TensorDataset
 
-from benchmarks import nist
 from torch_stackelberg import Status, solve
 
 from ..problems import ALGORITHMS, VAL, assert_same, classifier, loader, regression, weights_of
@@ -185,11 +182,3 @@ def test_bad_input_is_refused_and_the_weights_kept(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fit(model, **options)
     assert torch.equal(weights_of(model), before)
-
-
-@pytest.mark.skipif(not os.getenv("NIST_DIR"), reason="NIST_DIR does not name NIST's .dat files")
-@pytest.mark.parametrize("name", ["Misra1a", "Misra1c", "Chwirut2", "DanWood", "Rat42"])
-def test_nist_problems_at_the_defaults(name):
-    result = nist.fit(Path(os.environ["NIST_DIR"]), name)
-    assert result.solution.converged
-    assert result.deviations < 1.5

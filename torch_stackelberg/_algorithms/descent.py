@@ -15,7 +15,8 @@ from .rules import Rule, backtrack
 MEMORY = 8  # Pairs of L-BFGS, each twice the size of a control
 _SMALL_MEMORY, _SMALL = 24, 10_000  # Controls with so few entries can afford more pairs.
 _REFRESH = 8  # Steps between two preconditioners
-_PATIENCE = 10  # Steps that lower neither the cost nor the residual, before giving up
+_PATIENCE = 10  # Noisy steps that lower neither the cost nor the residual, before giving up
+_ASYMMETRY = 0.1  # Relative to the curvature; noise gives about 1
 
 
 class Descent:
@@ -121,10 +122,12 @@ class Descent:
                 if abs(end_slope) < torch.inf and (
                     rise <= 1e-4 * slope if measurable else end_slope <= -0.9 * slope
                 ):
+                    change, progress = gradient - self.gradient, rise < -noise
+                    is_smooth = progress or self._is_symmetric(step, change)
                     if end_slope > slope:
-                        self._pairs.append((step, gradient - self.gradient))
+                        self._pairs.append((step, change))
                     self._accept(path, gradient, cost)
-                    self._count(progress=rise < -noise)
+                    self._count(progress, is_smooth)
                     return True
                 shrink = slope / (slope - end_slope) if end_slope > 0 else 0.5
             elif rise < torch.inf:
@@ -136,9 +139,21 @@ class Descent:
         self.path, self.gradient, self.cost = path, gradient, cost
         self.residual = self.game.residual(self.role, path.controls[self.role], gradient)
 
-    def _count(self, progress: bool) -> None:
+    def _is_symmetric(self, s: Tensor, y: Tensor) -> bool:
+        """Whether this step and the last agree on one Hessian, which rounding and kinks prevent.
+
+        In a narrow valley the residual stays level for many sound steps, whose gain is too small
+        to show in the cost. This tells them from steps that merely follow noise.
+        """
+        if not self._pairs:
+            return False
+        dot, (last_s, last_y) = self.game.dot, self._pairs[-1]
+        asymmetry = dot(s, last_y) - dot(last_s, y)
+        return asymmetry**2 < _ASYMMETRY**2 * dot(s, y) * dot(last_s, last_y)
+
+    def _count(self, progress: bool, is_smooth: bool) -> None:
         self._steps += 1
-        self._idle = 0 if progress or self.residual < self._best else self._idle + 1
+        self._idle = 0 if progress or self.residual < self._best else self._idle + (not is_smooth)
         self._best = self.residual if progress else min(self._best, self.residual)
 
 

@@ -1,10 +1,12 @@
 """The loop around every method: the stopping rule and the named outcomes."""
 
 import enum
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from .._game.game import Game, Path
+from .iterate import Iterate
 from .methods import Method
 from .target import Target
 
@@ -67,6 +69,14 @@ class History:
 
     def outcome(self, status: Status, path: Path) -> Outcome:
         return Outcome(status, path, self.records, self.first_residual)
+
+
+def first_iterate(game: Game, method: Method, path: Path) -> Iterate:
+    """What `run` would record first. Its residual is the one that `tol` refers to."""
+    game = replace(game)
+    if game.constraint.target is not None:
+        Target(game, path, method.tol)
+    return next(method.iterates(game, path), None) or Iterate.at(game, path, math.inf)
 
 
 def run(game: Game, method: Method, path: Path, history: History | int) -> Outcome:

@@ -10,13 +10,12 @@ from .._game.flow import Flow
 from .._game.game import Game, Path
 from .alternation import alternate
 from .best_responses import best_responses
-from .descent import descend
+from .descent import MEMORY, Descent, descend
 from .intermediate import intermediate
 from .iterate import Iterate
 from .rules import RULES
 from .simultaneous import step_together
 from .stackelberg import Anticipation
-from .two_level import lone_descent
 
 EQUILIBRIA = ("nash", "stackelberg")
 _PATIENCE = 20  # Iterations in which accelerated steps have to halve the residual
@@ -29,6 +28,7 @@ class Method:
     equilibrium: str = "nash"
     tol: float = 1e-6
     stacked: Flow | None = None
+    pairs: int = MEMORY  # Of a lone agent's L-BFGS
 
     def iterates(self, game: Game, path: Path) -> Iterator[Iterate]:
         rule, both = RULES[self.algorithm], len(game.agents) == 2
@@ -51,7 +51,7 @@ class Method:
         elif both:
             careful = best_responses(game, rule, path)
         else:
-            careful = descend(lone_descent(game, rule, next(iter(game.agents)), path), path)
+            careful = descend(Descent(game, rule, next(iter(game.agents)), self.pairs), path)
         del path
         yield from careful
 

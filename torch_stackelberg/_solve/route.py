@@ -4,8 +4,9 @@ import dataclasses
 import math
 from dataclasses import dataclass
 
-from .._algorithms.driver import History, Outcome, Status, run
+from .._algorithms.driver import History, Outcome, Status, first_iterate, run
 from .._algorithms.methods import Method
+from .._algorithms.nested import coarse_grids, run_nested
 from .._algorithms.newton.iteration import Newton
 from .._game.agent import LEADER
 from .._game.constraint import Constraint
@@ -75,6 +76,9 @@ class Journey:
         """Start from the one path in `paths`, and take it out, so that its memory can be freed."""
         if self.algorithm == NEWTON and (outcome := self._by_newton(paths)):
             return outcome
+        is_cold = not self.history.first_residual
+        if is_cold and (counts := coarse_grids(self.game, paths[0])):
+            return run_nested(self.game, self._method(), paths, self.history, counts)
         return run(self.game, self._method(), paths.pop(), self.history)
 
     @property
@@ -99,8 +103,9 @@ class Journey:
 
         # The residual that `tol` refers to is the one that Algorithm 1 would have begun with.
         self.algorithm, reached = "augmented", game.constraint.multiplier
-        probe = run(dataclasses.replace(game, constraint=given), self._method(), start, 1)
-        history.first_residual = max(history.first_residual, probe.first_residual)
+        first = first_iterate(dataclasses.replace(game, constraint=given), self._method(), start)
+        if first.is_finite:
+            history.first_residual = max(history.first_residual, first.residual)
         game.constraint = Constraint(reached)
         if math.isfinite(reached) and game.cost(outcome.path, LEADER) < game.cost(start, LEADER):
             paths[0], given = outcome.path, Constraint(reached, given.target)

@@ -1,0 +1,97 @@
+"""Newton's method against the first-order algorithms, SciPy's fits and NIST's."""
+
+import os
+from pathlib import Path
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from benchmarks import fits, nist
+from torch_stackelberg import solve
+from torch_stackelberg._objective.batches import Batch
+from torch_stackelberg._objective.expansion import BatchedExpansion, Expansion, expand
+from torch_stackelberg._objective.objective import Objective
+from torch_stackelberg._objective.sandbox import sandbox
+from torch_stackelberg._objective.weights import Weights
+
+from ..problems import regression
+from ..zoo import Cube, Net
+
+EQUILIBRIA = ["nash", "stackelberg"]
+
+
+@pytest.mark.parametrize("equilibrium", EQUILIBRIA)
+def test_it_ends_where_algorithm_1_does_on_a_nonlinear_game(equilibrium):
+    options = {
+        "loss_fn": F.mse_loss, "horizon": 0.6, "steps": 6, "multiplier": 3.0, "beta": 0.8,
+        "leader": ["2.*"], "equilibrium": equilibrium, "tol": 1e-9,
+    }  # fmt: skip
+    newton = solve(*regression(), **options)
+    first_order = solve(*regression(), algorithm="augmented", **options)
+    assert (newton.status, newton.algorithm) == ("converged", "newton")
+    assert newton.iterations < first_order.iterations
+    torch.testing.assert_close(newton.trajectory, first_order.trajectory, atol=1e-7, rtol=0)
+
+
+def check(problem, equilibrium):
+    fit = nist.with_solve(problem, equilibrium=equilibrium, max_iterations=40)
+    assert fit.status == "converged"
+    assert fit.error < 1.5
+
+
+@pytest.mark.parametrize("equilibrium", EQUILIBRIA)
+@pytest.mark.parametrize(
+    "name", ["rational 4/4", "3 exponentials", "thermistor", "narrow line on a slope"]
+)
+def test_badly_conditioned_fits_at_the_defaults(name, equilibrium):
+    check(fits.simulated(name), equilibrium)
+
+
+@pytest.mark.skipif(not os.getenv("NIST_DIR"), reason="NIST_DIR does not name NIST's .dat files")
+@pytest.mark.parametrize("equilibrium", EQUILIBRIA)
+@pytest.mark.parametrize("name", fits.NIST)
+def test_nist_problems_at_the_defaults(name, equilibrium):
+    check(fits.nist(Path(os.environ["NIST_DIR"]), name), equilibrium)
+
+
+def pair_loss(model, batch):
+    return F.mse_loss(model(batch[0]), batch[1])
+
+
+@pytest.mark.parametrize("kind", [Expansion, BatchedExpansion])
+def test_dense_derivatives_match_autograd(kind):
+    model, (x, y), _ = regression(hidden=2)
+
+    def loss(theta):
+        w1, b1, w2, b2 = theta.split([6, 2, 2, 1])
+        return ((x @ w1.view(2, 3).T + b1).tanh() @ w2 + b2 - y[:, 0]).square().mean()
+
+    points, directions = torch.randn(2, 3, 11, dtype=torch.float64)
+    batches = [Batch.of((x[:5], y[:5]), 0), Batch.of((x[5:], y[5:]), 0)]
+    with sandbox(model, Weights(list(model.parameters())), pair_loss) as box:
+        found = kind(Objective(box, batches)).hessians(points, directions[:, None])
+    hessian = torch.func.jacrev(torch.func.grad(loss))
+    for matrices, point, direction in zip(found, points, directions, strict=True):
+        third = torch.func.jacrev(hessian)(point) @ direction
+        torch.testing.assert_close(
+            matrices, torch.stack([hessian(point), third]), atol=1e-6, rtol=0
+        )
+
+
+@pytest.mark.parametrize(
+    ("forward", "kind"),
+    [
+        (lambda m, x: m.line(x).tanh(), BatchedExpansion),
+        (lambda m, x: m.line(x).tanh() if m.line.bias > -9 else x[:, :1], Expansion),
+        (lambda m, x: Cube.apply(m.line(x)), Expansion),
+    ],
+    ids=["plain", "branch", "custom function"],
+)
+def test_a_model_that_cannot_be_batched_is_visited_point_by_point(forward, kind):
+    _, train, val = regression()
+    model = Net(forward, line=torch.nn.Linear(3, 1).double())
+    with sandbox(model, Weights(list(model.parameters())), pair_loss) as box:
+        assert type(expand(Objective(box, [Batch.of(train, 0)]))) is kind
+    solution = solve(model, train, val, loss_fn=F.mse_loss, steps=4, multiplier=1.0)
+    assert (solution.status, solution.algorithm) == ("converged", "newton")
