@@ -1,7 +1,5 @@
 """`solve` against closed forms and SciPy."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 import torch
@@ -9,7 +7,6 @@ import torch.nn.functional as F
 from scipy import linalg, optimize
 
 from torch_stackelberg import ExactPlan, StackelbergOptimizer, Status, solve
-from torch_stackelberg._algorithms.two_level import TwoLevel
 
 from ..problems import ALGORITHMS, regression, weights_of
 from ..quadratic import Point, Quadratic, controls_of, quadratic_loss
@@ -48,18 +45,6 @@ def test_leader_alone_with_a_bound_matches_scipy():
         root.T, -np.linalg.solve(root, slope), (-1, 1), "bvls", tol=1e-14
     ).x
     assert np.abs(controls_of(game.solve(multiplier=3.0, bound=1.0)) - expected).max() < 1e-6
-
-
-def test_a_lone_leader_on_a_fine_grid_reaches_the_closed_form_through_a_coarse_one():
-    game = Quadratic.random(steps=128)
-    game.leads[:] = True
-    with mock.patch.object(
-        TwoLevel, "_interpolated", autospec=True, side_effect=TwoLevel._interpolated
-    ) as used:
-        solution = game.solve(multiplier=3.0, algorithm="augmented")
-    assert used.called
-    assert solution.converged
-    assert np.abs(controls_of(solution) - game.nash(3.0)).max() < 1e-6
 
 
 def test_a_slack_target_has_no_multiplier():

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._game.constraint import Constraint
 from .._game.game import Game, Path
 from .iterate import Iterate, much_changed
 from .preconditioner import Preconditioner
@@ -17,6 +16,13 @@ _SMALL_MEMORY, _SMALL = 24, 10_000  # Controls with so few entries can afford mo
 _REFRESH = 8  # Steps between two preconditioners
 _PATIENCE = 10  # Noisy steps that lower neither the cost nor the residual, before giving up
 _ASYMMETRY = 0.1  # Relative to the curvature; noise gives about 1
+
+Pairs = deque[tuple[Tensor, Tensor]]  # The last steps, each with its change of the gradient
+
+
+def no_pairs(game: Game, room: int = MEMORY) -> Pairs:
+    is_small = game.slices.stages * len(game.start) <= _SMALL
+    return deque(maxlen=max(room, _SMALL_MEMORY) if is_small else room)
 
 
 class Descent:
@@ -30,13 +36,11 @@ class Descent:
     cost: float
     residual: float
 
-    def __init__(self, game: Game, rule: Rule, role: str, memory: int = MEMORY) -> None:
+    def __init__(self, game: Game, rule: Rule, role: str, pairs: Pairs | None = None) -> None:
         self.game, self.rule, self.role, self.agent = game, rule, role, game.agents[role]
         self.noise = torch.finfo(game.start.dtype).eps ** 0.5  # Of the cost, relative to it
-        if game.slices.stages * len(game.start) <= _SMALL:
-            memory = max(memory, _SMALL_MEMORY)
-        self._pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=memory)
-        self._constraint: Constraint | None = None
+        self._pairs = no_pairs(game) if pairs is None else pairs
+        self._constraint = game.constraint
         self._preconditioner: Preconditioner | None = None
         self._steps = 0
 
@@ -90,16 +94,14 @@ class Descent:
             if (curvature := dot(s, y)) > 0:
                 terms.append((s, y, curvature, dot(s, q) / curvature))
                 q.sub_(y, alpha=terms[-1][3])
-        r = self._newton_step(q, *terms[0][1:3] if terms else ()).mul_(free)
+        precondition, scale = self.preconditioner(), 1.0
+        if terms:  # Agree with the newest change of the gradient.
+            _, y, curvature, _ = terms[0]
+            scale = curvature / (dot(y, precondition(y)) or curvature)
+        r = precondition(q).mul_(scale).mul_(free)
         for s, y, curvature, share in reversed(terms):
             r.add_(s, alpha=share - dot(y, r) / curvature)
         return r.neg_()
-
-    def _newton_step(self, g: Tensor, y: Tensor | None = None, curvature: float = 1.0) -> Tensor:
-        """A first guess of Hessian⁻¹ g, scaled to agree with the newest change `y` of gradient."""
-        precondition = self.preconditioner()
-        scale = 1.0 if y is None else curvature / (self.game.dot(y, precondition(y)) or curvature)
-        return precondition(g).mul_(scale)
 
     def _search(self, direction: Tensor) -> bool:
         control, length = self.path.controls[self.role], 1.0

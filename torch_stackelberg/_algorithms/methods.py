@@ -10,7 +10,7 @@ from .._game.flow import Flow
 from .._game.game import Game, Path
 from .alternation import alternate
 from .best_responses import best_responses
-from .descent import MEMORY, Descent, descend
+from .descent import Descent, Pairs, descend
 from .intermediate import intermediate
 from .iterate import Iterate
 from .rules import RULES
@@ -28,7 +28,7 @@ class Method:
     equilibrium: str = "nash"
     tol: float = 1e-6
     stacked: Flow | None = None
-    pairs: int = MEMORY  # Of a lone agent's L-BFGS
+    pairs: Pairs | None = None  # What a lone agent's L-BFGS starts from, and adds to
 
     def iterates(self, game: Game, path: Path) -> Iterator[Iterate]:
         rule, both = RULES[self.algorithm], len(game.agents) == 2

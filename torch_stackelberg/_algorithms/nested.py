@@ -7,6 +7,7 @@ same on every grid, so the steps are taken where they are cheap.
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,13 +16,14 @@ from .._game.constraint import Constraint
 from .._game.game import Game, Path
 from .._game.modes import largest_curvature
 from .._game.slices import Slices
-from .descent import MEMORY
+from .descent import MEMORY, Pairs, no_pairs
 from .driver import History, Outcome, Status, first_iterate, run
 from .methods import Method
 
 _LONGEST_STEP = 1.0  # Of a coarse grid, times the largest curvature: half of what is stable
 _FEWEST_STAGES = 16  # Fewer say too little about the shape of a control.
-_LEAST_FACTOR = 4  # A grid that is half as fine costs about what it saves.
+_LEAST_FACTOR = 4
+_MANY_ITERATIONS = 12  # A grid half as fine pays only if the one before it needed so many.
 _ACCURACY = 1e-4  # Of a coarse solution. Extrapolation leaves about that much in any case.
 _MOST_PAIRS = 40  # Of L-BFGS. Up to here, a coarse grid gets the memory that the fine one needs.
 _ORDER = 3  # The degree of the interpolation in time, and the most grids to extrapolate from
@@ -50,24 +52,29 @@ def run_nested(
         return run(game, method, paths.pop(), history)
     status = history.record(first.residual, first.val_loss, game.constraint.multiplier, first.costs)
     del first
+    stages, pairs, iterations = game.slices.stages, no_pairs(game), 0
     solutions: list[Tensor] = []
-    for count in counts:
-        if status is not None:
+    for count in [*counts, stages // 2]:
+        if status is not None or (count > counts[-1] and iterations < _MANY_ITERATIONS):
             break
         coarse = _coarsened(game, count)
+        pairs = _refined(pairs, coarse, min(stages // count * MEMORY, _MOST_PAIRS))
+        rough = Method(method.algorithm, tol=max(method.tol, _ACCURACY), pairs=pairs)
         start = _extrapolated(coarse, solutions, coarse.forward(coarse.idle()))
-        outcome, status = _solve_coarsely(coarse, method, start, history, game.slices.stages)
+        outcome, status = _solve_coarsely(coarse, rough, start, history, stages // count)
+        iterations = len(outcome.history)
         if outcome.status in (Status.DIVERGED, Status.TARGET_UNREACHABLE):
-            solutions.clear()  # It may be the grid's fault.
+            solutions, pairs = [], no_pairs(game)  # It may be the grid's fault.
         else:
             solutions.append(outcome.path.controls[role])
             multiplier = outcome.history[-1]["multiplier"]
             game.constraint = Constraint(multiplier, target, coarse.constraint.penalty)
-        del start, outcome
+        del start, outcome, rough
     paths[0] = _extrapolated(game, solutions, paths[0])
-    del solutions
     if status is not None:
         return history.outcome(status, paths.pop())
+    method = dataclasses.replace(method, pairs=_refined(pairs, game, MEMORY))
+    del solutions, pairs
     return run(game, method, paths.pop(), history)
 
 
@@ -78,13 +85,13 @@ def _coarsened(game: Game, count: int) -> Game:
 
 
 def _solve_coarsely(
-    game: Game, method: Method, start: Path, history: History, fine_stages: int
+    game: Game, method: Method, start: Path, history: History, factor: int
 ) -> tuple[Outcome, Status | None]:
     """The outcome, and the status if the whole run is to end.
 
-    `history` gets one record for as many iterations as cost about one on the fine grid.
+    `history` gets one record for every `factor` iterations, which cost about one on the fine grid.
     """
-    factor, status = fine_stages // game.slices.stages, None
+    status = None
 
     def observe(record: dict[str, float]) -> bool:
         nonlocal status
@@ -95,8 +102,6 @@ def _solve_coarsely(
         return status is not None
 
     own = History(factor * history.max_iterations, observe, history.first_residual)
-    pairs = min(factor * MEMORY, _MOST_PAIRS)
-    method = Method(method.algorithm, tol=max(method.tol, _ACCURACY), pairs=pairs)
     outcome = run(game, method, start, own)
     return outcome, status
 
@@ -117,17 +122,24 @@ def _extrapolated(game: Game, solutions: list[Tensor], fallback: Path) -> Path:
     return best
 
 
+def _refined(pairs: Pairs, game: Game, room: int) -> Pairs:
+    """The curvature that a coarser grid has shown, on the grid of `game`."""
+    refined, stages = no_pairs(game, room), game.slices.stages
+    for s, y in list(pairs)[-room:]:
+        refined.append((_interpolated(s, stages), _interpolated(y, stages)))
+    return refined
+
+
 def _interpolated(control: Tensor, stages: int) -> Tensor:
     """On a finer grid, by piecewise polynomials through the middles of the stages."""
-    result = control.new_empty(stages, control.shape[1])
-    for j, row in enumerate(result):
-        time = (j + 0.5) * len(control) / stages - 0.5
-        first = min(max(math.floor(time) - _ORDER // 2, 0), len(control) - _ORDER - 1)
-        shares = control.new_tensor(_lagrange(range(_ORDER + 1), time - first))
-        torch.mv(control[first : first + _ORDER + 1].T, shares, out=row)
+    times = (torch.arange(stages).to(control) + 0.5) * (len(control) / stages) - 0.5
+    first = (times.floor().long() - _ORDER // 2).clamp(0, len(control) - _ORDER - 1)
+    result = control.new_zeros(stages, control.shape[1])
+    for k, share in enumerate(_lagrange(range(_ORDER + 1), times - first)):
+        result.addcmul_(control[first + k], share[:, None])
     return result
 
 
-def _lagrange(nodes: Sequence[float], at: float) -> list[float]:
+def _lagrange(nodes: Sequence[float], at: Any) -> list[Any]:
     """The weight of each node's value in the polynomial through all of them."""
     return [math.prod((at - b) / (a - b) for b in nodes if b != a) for a in nodes]
