@@ -45,7 +45,7 @@ class History:
     observe: Callable[[dict[str, float]], bool] = lambda record: False
     first_residual: float = 0.0
     records: list[dict[str, float]] = field(default_factory=list)
-    has_ended: bool = False  # By the callback or by the number of iterations
+    ending: Status | None = None  # By the callback or by the number of iterations
 
     def record(
         self, residual: float, val_loss: float, multiplier: float, costs: dict[str, float]
@@ -62,10 +62,9 @@ class History:
         }
         self.records.append(record)
         stop = self.observe(dict(record))
-        self.has_ended = stop or len(self.records) >= self.max_iterations
-        if not self.has_ended:
-            return None
-        return Status.STOPPED if stop else Status.OUT_OF_ITERATIONS
+        if stop or len(self.records) >= self.max_iterations:
+            self.ending = Status.STOPPED if stop else Status.OUT_OF_ITERATIONS
+        return self.ending
 
     def outcome(self, status: Status, path: Path) -> Outcome:
         return Outcome(status, path, self.records, self.first_residual)

@@ -35,6 +35,7 @@ def choose_grid(
     control_steps: int | None,
     integrator: str,
     check_fit: Callable[[Grid], None],
+    least_curvature: float = 0.0,
 ) -> Grid:
     """Fill in what the user left open, so that the step is 1/L for the largest curvature L met."""
 
@@ -57,7 +58,7 @@ def choose_grid(
     if horizon is not None and (steps is not None or integrator in ADAPTIVE):
         return grid_for(0.0)
     start = train.box.theta
-    curvature = largest_curvature(train, start)
+    curvature = max(largest_curvature(train, start), least_curvature)
     for _ in range(12):
         grid = grid_for(curvature)
         met = _curvature_on_the_way(train, grid)

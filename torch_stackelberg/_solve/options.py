@@ -70,6 +70,12 @@ class Options:
             self, horizon=earlier.horizon, steps=earlier.steps, control_steps=stages
         )
 
+    @property
+    def leaves_horizon_open(self) -> bool:
+        """Whether T may change, because no argument's meaning depends on it."""
+        fixed_multiplier = self.multiplier if self.target is None else None
+        return all(x is None for x in (self.horizon, self.beta, self.leader_cost, fixed_multiplier))
+
     def tolerance(self, weights: Weights) -> float:
         return self.tol or (1e-6 if weights.precision < 1e-10 else max(1e-4, weights.precision))
 

@@ -27,6 +27,7 @@ _FEW_WEIGHTS = 16
 # Beyond that it wins while the first-order sweeps are bound by the overhead of their many calls:
 # up to this product of weights and entries in a pass, and until the Riccati sweep's cube tells.
 _SMALL_PASSES, _MOST_WEIGHTS = 300_000, 64
+_NEAR = 1e-4  # The accuracy of a Nash point that only serves as a start
 _SLICES = 4  # In one process; more would cost more iterations than their batch saves
 
 
@@ -92,13 +93,27 @@ class Journey:
             stacked = None if field is None else self.grid.flow(field, "euler", self._tol)
         return Method(self.algorithm, options.equilibrium, self._tol, stacked)
 
+    def _newton(self, start: Path) -> Outcome:
+        """From afar a Nash point is the easier to find, and the Stackelberg point is near it."""
+        game, history, may_shorten = self.game, self.history, self.options.leaves_horizon_open
+        given, losses = game.constraint, (expand(self.train), expand(self.val))
+        anticipates = self.options.equilibrium == "stackelberg" and len(game.agents) == 2
+        if anticipates and not history.first_residual:
+            newton = Newton(game, *losses, False, start)
+            outcome = newton.run(history, max(self._tol, _NEAR), may_shorten)
+            if history.ending is not None:
+                return dataclasses.replace(outcome, status=history.ending)
+            if outcome.status is Status.CONVERGED:
+                newton.anticipate()
+                return newton.run(history, self._tol, may_shorten)
+            game.constraint = given
+        return Newton(game, *losses, anticipates, start).run(history, self._tol, may_shorten)
+
     def _by_newton(self, paths: list[Path]) -> Outcome | None:
         """None if Algorithm 1, which needs less smoothness, is to go on from `paths`."""
         game, history, (start,) = self.game, self.history, paths
-        given, anticipates = game.constraint, self.options.equilibrium == "stackelberg"
-        newton = Newton(game, expand(self.train), expand(self.val), anticipates, start)
-        outcome = newton.run(history, self._tol)
-        if outcome.status not in (Status.STALLED, Status.DIVERGED) or history.has_ended:
+        given, outcome = game.constraint, self._newton(start)
+        if outcome.status not in (Status.STALLED, Status.DIVERGED) or history.ending:
             return outcome
 
         # The residual that `tol` refers to is the one that Algorithm 1 would have begun with.

@@ -10,6 +10,7 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from .._algorithms.driver import History, Outcome, Status
+from .._algorithms.newton.iteration import StepTooLong
 from .._game.agent import FOLLOWER, LEADER
 from .._game.constraint import Constraint
 from .._game.game import Game, Path
@@ -175,12 +176,34 @@ def _solve(
     earlier: Solution | None,
     observe: Callable[[dict[str, float]], bool],
 ) -> Solution:
-    weights, start = train.box.weights, train.box.theta
     options = options if earlier is None else options.continuing(earlier)
+    history = History(options.max_iterations, observe)
+    curvature = 0.0
+    while True:
+        history.first_residual = 0.0 if earlier is None else earlier._first_residual
+        try:
+            return _solve_on_grid(
+                train, val, coordinates, ranks, options, earlier, history, curvature
+            )
+        except StepTooLong as error:
+            curvature = error.curvature
+
+
+def _solve_on_grid(
+    train: Objective,
+    val: Objective,
+    coordinates: Coordinates,
+    ranks: Ranks,
+    options: Options,
+    earlier: Solution | None,
+    history: History,
+    least_curvature: float,
+) -> Solution:
+    weights, start = train.box.weights, train.box.theta
     tol = options.tolerance(weights)
     grid = choose_grid(
         train, options.horizon, options.steps, options.control_steps, options.integrator,
-        lambda grid: check_fit(grid, weights, ranks.size),
+        lambda grid: check_fit(grid, weights, ranks.size), least_curvature,
     )  # fmt: skip
     agents = options.agents(coordinates, weights, grid.horizon)
     route = Route.choose(options, grid, set(agents), train, ranks)
@@ -205,8 +228,6 @@ def _solve(
             paths[0] = continued
         del continued
 
-    first_residual = 0.0 if earlier is None else earlier._first_residual
-    history = History(options.max_iterations, observe, first_residual)
     journey = Journey(game, train, val, grid, options, history, route.algorithm)
     outcome = journey.finish(paths)
     return _solution(game, outcome, journey.algorithm, MESSAGES[outcome.status])

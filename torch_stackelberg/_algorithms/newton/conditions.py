@@ -20,6 +20,8 @@ from ..._game.game import Game
 from ..._objective.expansion import Expansion
 from .riccati import LinearSystem
 
+_LEAST_DAMPED = 0.01  # Against the most damped direction; a straight one may bend further on.
+
 
 @dataclass(frozen=True)
 class Guess:
@@ -64,11 +66,14 @@ class Conditions:
         return Guess(states, costates, self.field.gradients(states[:-1, : self.size]))
 
     def guess_from(self, trajectory: Tensor, controls: Controls) -> Guess:
-        states = trajectory.cpu().double()
+        joined = torch.cat([controls[role] for role in self.roles], 1).cpu().double()
+        return self.guess_without_reaction(trajectory.cpu().double(), -self._efforts * joined)
+
+    def guess_without_reaction(self, states: Tensor, costates: Tensor) -> Guess:
+        """With ξ = 0, as at a Nash point."""
         if self.anticipates:
             states = torch.cat([states, torch.zeros_like(states)], 1)
-        joined = torch.cat([controls[role] for role in self.roles], 1).cpu().double()
-        return self.guess(states, -self._efforts * joined)
+        return self.guess(states, costates)
 
     def controls(self, guess: Guess) -> Controls:
         joined = (-self._own * guess.costates / self._efforts).to(self.game.start)
@@ -76,7 +81,6 @@ class Conditions:
         return {role: parts[role].contiguous() for role in self.game.agents}
 
     def linearise(self, guess: Guess) -> Linearised:
-        """Exact, but for the fourth derivative of J0 in the anticipating leader's costate."""
         h, d, y, p = self.h, self.size, guess.states[:-1], guess.costates
         directions = torch.cat([p, y[:, d:]], 1).unflatten(1, (-1, d))
         hessians, *bends = self.field.hessians(y[:, :d], directions).unbind(1)
@@ -85,7 +89,8 @@ class Conditions:
         if self.anticipates:
             following[:, d:] = _apply(a, y[:, d:])
             forward = _blocks([[a, zero], [-h * bends[2], a]])
-            backward, bending = forward.mT, _blocks([bends[:2], [bends[1], zero]])
+            own = bends[0] + self._fourth_derivative(y[:, :d], p[:, d:], y[:, d:], bends[1])
+            backward, bending = forward.mT, _blocks([[own, bends[1]], [bends[1], zero]])
         else:
             forward, bending = a, _blocks([[bend] for bend in bends])
             backward = a if len(bends) == 1 else _blocks([[a, zero], [zero, a]])
@@ -96,9 +101,27 @@ class Conditions:
         system = LinearSystem(forward, backward, self._gain, coupling, state_gaps, costate_gaps)
         return Linearised(guess, hessians, bends[0], system)
 
-    def damping(self) -> Tensor:
-        """What Q gains when each agent also pays its a/2 ∫|θ − θ_present|²."""
-        return self._running
+    def _fourth_derivative(self, theta: Tensor, p: Tensor, xi: Tensor, third: Tensor) -> Tensor:
+        """∇⁴J0(θ)[p, ξ], by a difference from `third` = ∇³J0(θ)[p]."""
+        if not xi.any():
+            return torch.zeros_like(third)
+        step = 0.2 * self.field.precision ** (1 / 3) * (float(theta.norm() / xi.norm()) or 1.0)
+        return (self.field.hessians(theta + step * xi, p[:, None])[:, 1] - third) / step
+
+    def damping(self, at: Linearised) -> Tensor:
+        """What Q gains when each agent also pays a/2 ∫|θ − θ_present|², in a norm of the flow's.
+
+        As in Marquardt's scaling, the norm is largest where the flow bends most. One sensitive
+        weight then does not hold back all the others.
+        """
+        values, vectors = torch.linalg.eigh(at.bending if at.bending.any() else at.hessians)
+        norms = (vectors * values.abs()[:, None]) @ vectors.mT
+        norms = norms + norms.mean(0)
+        norms = norms / (float(norms.max()) or 1.0) + _LEAST_DAMPED * self._identity
+        zero = torch.zeros_like(norms)
+        return self._running @ (
+            _blocks([[norms, zero], [zero, norms]]) if self.anticipates else norms
+        )
 
     def residual(self, at: Linearised, final_gap: Tensor) -> float:
         """The norm of both agents' gradients, with the gaps between states counted as controls.

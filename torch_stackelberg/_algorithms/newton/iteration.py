@@ -21,8 +21,16 @@ from .terminal import End, Reach, Terminal
 _FIRST_WEIGHT = 100.0
 _GROWTH = 1000.0  # Of λ in one iteration; more would move θ(T) beyond the linearised flow
 _TRIALS = 16  # Each has four times the damping of the last, so the step shrinks by 10⁹ in all.
-_PATIENCE = 20  # Iterations without progress; Newton's method needs about five once it is near
+_PATIENCE = 50  # Iterations without progress. Damped steps can need 30 to leave a saddle.
+_UNSTABLE = 3  # Iterates in a row. A single one may only have overshot.
 _GOOD, _TOLERABLE = 0.25, 0.75  # Errors of a step's model: the usual marks of a trust region
+
+
+class StepTooLong(Exception):
+    """The controls have led to weights whose curvature makes the Euler steps unstable."""
+
+    def __init__(self, curvature: float) -> None:
+        self.curvature = curvature
 
 
 class Newton:
@@ -38,11 +46,19 @@ class Newton:
         self.end = End(loss, game.constraint.multiplier, radius)
         self._damping = 0.0
 
-    def run(self, history: History, tol: float) -> Outcome:
-        """Leaves the last λ in `game.constraint`."""
+    def anticipate(self) -> None:
+        """Go on from the Nash point that was found, to the Stackelberg point near it."""
+        guess, self.conditions = self.at.guess, Conditions(self.game, self.conditions.field, True)
+        guess = self.conditions.guess_without_reaction(guess.states, guess.costates)
+        self.at = self.conditions.linearise(guess)
+
+    def run(self, history: History, tol: float, may_shorten: bool = False) -> Outcome:
+        """Leaves the last λ in `game.constraint`. Only if `may_shorten`, raises `StepTooLong`."""
         game, target = self.game, self.game.constraint.target
         goal = Goal(target, tol * (abs(target or 0.0) or abs(self.end.loss.value) or 1.0))
         best, closest, idle, before = math.inf, math.inf, 0, self.end
+        gain = -math.inf  # What Φ fell by when λ last leapt
+        unstable = 0
         while True:
             end, controls = self.end, self.conditions.controls(self.at.guess)
             residual, costs = self._residual(), self._costs(controls)
@@ -56,17 +72,22 @@ class Newton:
                     return history.outcome(Status.CONVERGED, path)
 
             excess = goal.excess(end.loss, end.multiplier)
-            pushed_in_vain = (
-                end.is_solved
-                and end.multiplier > before.multiplier
-                and excess > 0.99 * goal.excess(before.loss, before.multiplier)
-            )
-            if pushed_in_vain and is_hopeless(end.multiplier, excess, costs[LEADER]):
-                status = status or Status.TARGET_UNREACHABLE
+            if end.is_solved and end.multiplier > 2 * before.multiplier:
+                gain, last_gain = before.loss.value - end.loss.value, gain
+                # On a plateau of Φ the gains are small too, but they grow with λ.
+                is_in_vain = gain < 0.01 * excess and gain <= last_gain + end.loss.noise
+                if is_in_vain and is_hopeless(end.multiplier, excess, costs[LEADER]):
+                    status = status or Status.TARGET_UNREACHABLE
+            if may_shorten and status is None:
+                curvature = float(torch.linalg.eigvalsh(self.at.hessians).max())
+                unstable = unstable + 1 if curvature * game.flow.step > 2 else 0
+                if unstable == _UNSTABLE:
+                    raise StepTooLong(curvature)
             idle += 1
             if residual < best / 2 or 0 < excess < 0.9 * closest:
                 best, closest, idle = residual, min(closest, excess) if excess > 0 else closest, 0
-            if before is end and end.multiplier == 0 and target not in (None, end.loss.value):
+            is_cold = before is end and not end.is_solved
+            if is_cold and end.multiplier == 0 and target not in (None, end.loss.value):
                 first = _FIRST_WEIGHT * costs[LEADER] / abs(end.loss.value - (target or 0.0))
                 self.end = dataclasses.replace(end, multiplier=first)
             before = end
@@ -97,7 +118,9 @@ class Newton:
     def _trial(self, goal: Goal, growth: float) -> tuple[Guess, End] | None:
         conditions, guess, system = self.conditions, self.at.guess, self.at.system
         d = conditions.size
-        coupling = system.coupling + self._damping * conditions.damping()
+        coupling = system.coupling
+        if self._damping:
+            coupling = coupling + self._damping * conditions.damping(self.at)
         # The sweep holds θ(T) by a spring, and `Terminal` takes the spring away again. With a free
         # end the leader's problem need not be convex, although λΦ makes it so.
         pin = conditions.effort / conditions.h
