@@ -1,11 +1,12 @@
-"""Algorithm 2 on two ranks against Algorithm 1 in one process, to the same tolerance.
+"""Algorithm 2 on two ranks against both one-process routes, to the same tolerance.
 
-Usage: torchrun --standalone --nproc-per-node 2 -m benchmarks.ranks
+Usage: torchrun --standalone --nproc-per-node 2 -m benchmarks.ranks [predict]
 
 Each process has one thread. Rank 0 makes the one-process runs while rank 1 waits. A time is the
-best of two whole calls of `solve`.
+best of two whole calls of `solve`. With `predict`, it estimates the gain from more ranks instead.
 """
 
+import sys
 import time
 from typing import Any
 from unittest import mock
@@ -16,18 +17,19 @@ import torch.distributed as dist
 from torch_stackelberg import Solution
 from torch_stackelberg._ranks import Ranks
 
-from .markdown import table
+from .markdown import head, row
 from .memory import live_tensor_bytes
 from .networks import PROBLEMS, Network
 
 TOL = 1e-4
+SLICES = (4, 8, 16)
 BANDWIDTH, LATENCY = 1.25e9, 100e-6  # Assumed for the predictions: 10 Gbit/s, and per collective
 HEADER = (
     "Parameters",
-    "Iterations: Algorithm 1, 2 ranks",
-    "Seconds, Algorithm 1",
-    "Speed-up, 2 ranks",
-    "Speed-up, 4 slices in one process",
+    "Algorithm 1",
+    "4 slices, one process",
+    "2 ranks",
+    "Speed-up over the faster",
     "Exact residual",
     "Memory per rank",
 )
@@ -76,33 +78,48 @@ def predicted(problem: Network, slices: int, iterations: int, traffic: tuple[int
     return sequential + (iterations - 1) * (whole / slices + exchange)
 
 
+def measure(problem: Network) -> tuple | None:
+    """One row of the table, on rank 0."""
+    world = {"process_group": dist.group.WORLD}
+    shared, shared_time = timed(problem, algorithm="intermediate", **world)
+    memory = per_iteration(problem, **world)[0]
+    if dist.get_rank():
+        return None
+    one, one_time = timed(problem, algorithm="augmented")
+    sliced, sliced_time = timed(problem, algorithm="intermediate", slices=4)
+    runs = ((one, one_time), (sliced, sliced_time), (shared, shared_time))
+    return (
+        one.trajectory.shape[1],
+        *(f"{run.iterations}; {seconds:.2f} s" for run, seconds in runs),
+        min(one_time, sliced_time) / shared_time,
+        f"{true_residual(problem, shared):.0e}",
+        memory / per_iteration(problem, slices=2)[0],
+    )
+
+
+def predict(problem: Network) -> list[str] | None:
+    """For each number of slices: iterations, bytes in each, and the gain over Algorithm 1."""
+    traffic = {
+        k: per_iteration(problem, slices=k, process_group=dist.group.WORLD)[1:] for k in SLICES
+    }
+    if dist.get_rank():
+        return None
+    one_time, cells = timed(problem, algorithm="augmented")[1], []
+    for k, (calls, size) in traffic.items():
+        iterations = timed(problem, 1, algorithm="intermediate", slices=k)[0].iterations
+        gain = one_time / predicted(problem, k, iterations, (calls, size))
+        cells.append(f"{iterations}; {size / 1e3:.0f} kB; {gain:.1f}")
+    return cells
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo")
-    world, speed, scaling = {"process_group": dist.group.WORLD}, {}, {}
-    for name, problem in PROBLEMS.items():
-        shared, shared_time = timed(problem, algorithm="intermediate", **world)
-        memory = per_iteration(problem, **world)[0]
-        traffic = {k: per_iteration(problem, slices=k, **world)[1:] for k in (4, 8, 16)}
-        if dist.get_rank() == 0:
-            one, one_time = timed(problem, algorithm="augmented")
-            speed[name] = (
-                one.trajectory.shape[1],
-                f"{one.iterations}, {shared.iterations}",
-                one_time,
-                one_time / shared_time,
-                one_time / timed(problem, 1, algorithm="intermediate", slices=4)[1],
-                f"{true_residual(problem, shared):.0e}",
-                memory / per_iteration(problem, slices=2)[0],
-            )
-            scaling[name] = []
-            for k, (calls, size) in traffic.items():
-                iterations = timed(problem, 1, algorithm="intermediate", slices=k)[0].iterations
-                gain = one_time / predicted(problem, k, iterations, (calls, size))
-                scaling[name].append(f"{iterations}; {size / 1e3:.0f} kB; {gain:.1f}")
-        dist.barrier()
+    predicts = sys.argv[1:] == ["predict"]
     if dist.get_rank() == 0:
-        table("Measured", HEADER, speed)
-        title = f"Iterations; bytes in each iteration's {calls} collectives; predicted speed-up"
-        table(title, [f"{k} slices" for k in traffic], scaling)
+        head(*("Predicted", [f"{k} slices" for k in SLICES]) if predicts else ("Measured", HEADER))
+    for name, problem in PROBLEMS.items():
+        if cells := (predict if predicts else measure)(problem):
+            row(name, *cells)
+        dist.barrier()
     dist.destroy_process_group()

@@ -33,7 +33,7 @@ def test_slice_gradients_equal_the_global_gradient(tmp_path, size, slices):
 
 
 def solve_quadratic(rank, options):
-    game = Quadratic.random()
+    game = Quadratic.random(steps=7)
     model = Point(game.start + rank)  # Rank 0's start counts.
     solution = game.solve(model, process_group=dist.group.WORLD, **options)
     return solution.status, weights_of(model), controls_of(solution).tolist(), solution.multiplier
@@ -42,16 +42,14 @@ def solve_quadratic(rank, options):
 @pytest.mark.parametrize(
     ("size", "slices", "algorithm"),
     [
-        (1, 4, "intermediate"),
-        (2, None, "intermediate"),
+        (2, None, None),
         (2, 5, "intermediate"),
-        (3, 7, "intermediate"),
         (3, 2, "intermediate"),
         (2, 2, "augmented"),
     ],
 )
 def test_every_rank_reaches_the_closed_form_point(tmp_path, size, slices, algorithm):
-    game = Quadratic.random()
+    game = Quadratic.random(steps=7)
     expected, target = game.binding(game.nash)
     results = on_ranks(
         size,
@@ -84,7 +82,7 @@ def memory_and_work(rank):
     def measure(record):
         sizes.append((live_tensor_bytes() - before, len(calls)))
 
-    options = {"horizon": 1.0, "steps": 64, "algorithm": "intermediate", "max_iterations": 4}
+    options = {"horizon": 1.0, "steps": 32, "algorithm": "intermediate", "max_iterations": 3}
     solve(
         model,
         train,

@@ -12,10 +12,9 @@ from ..problems import ALGORITHMS, regression, weights_of
 from ..quadratic import Point, Quadratic, controls_of, quadratic_loss
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize(("seed", "algorithm"), list(enumerate([*ALGORITHMS, None])))
 def test_nash_point_and_multiplier_with_a_binding_target(algorithm, seed):
-    game = Quadratic.random(seed)
+    game = Quadratic.random(seed, steps=6)
     expected, target = game.binding(game.nash)
     model = Point(game.start)
     solution = game.solve(model, algorithm=algorithm, target=target)
@@ -55,8 +54,9 @@ def test_a_slack_target_has_no_multiplier():
     assert np.abs(controls_of(solution) - expected).max() < 1e-6
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS[:2])
-@pytest.mark.parametrize("seed", [1, 3])
+@pytest.mark.parametrize(
+    ("seed", "algorithm"), [(1, None), (3, None), (3, "gradient"), (3, "augmented")]
+)
 def test_stackelberg_point_costs_the_leader_less(algorithm, seed):
     game = Quadratic.random(seed)
     expected, target = game.binding(game.stackelberg)
@@ -68,19 +68,24 @@ def test_stackelberg_point_costs_the_leader_less(algorithm, seed):
     assert game.leader_running_cost(expected) < game.leader_running_cost(game.nash(at_target))
 
 
-def test_stackelberg_converges_on_a_tightly_coupled_game():
+@pytest.mark.parametrize("algorithm", [None, "augmented"])
+def test_stackelberg_converges_on_a_tightly_coupled_game(algorithm):
     v, ones = np.array([0.1, 1.0]), np.ones(2)
     hessian, leads = np.array([[1, 0.5], [0.5, 0.3]]), np.array([True, False])
     game = Quadratic(
         hessian, ones, np.outer(v, v), ones, 0 * ones, leads, 2.0, 16, 1.0, 0.005, 0.01
     )
-    solution = game.solve(equilibrium="stackelberg", multiplier=1000.0, tol=1e-10)
+    solution = game.solve(
+        algorithm=algorithm, equilibrium="stackelberg", multiplier=1000.0, tol=1e-10
+    )
     assert solution.converged
     assert np.abs(controls_of(solution) - game.stackelberg(1000.0)).max() < 1e-6
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
-@pytest.mark.parametrize("goal", [{"multiplier": 3.0}, {"target": 0.12}])
+@pytest.mark.parametrize(
+    ("algorithm", "goal"),
+    [*((name, {"multiplier": 3.0}) for name in ALGORITHMS), ("intermediate", {"target": 0.12})],
+)
 def test_steps_of_an_exact_plan_end_where_solve_does(algorithm, goal):
     shared = {
         "loss_fn": F.mse_loss,

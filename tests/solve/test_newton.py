@@ -16,6 +16,7 @@ from torch_stackelberg._objective.sandbox import sandbox
 from torch_stackelberg._objective.weights import Weights
 
 from ..problems import regression
+from ..quadratic import Point
 from ..zoo import Cube, Net
 
 EQUILIBRIA = ["nash", "stackelberg"]
@@ -95,3 +96,25 @@ def test_a_model_that_cannot_be_batched_is_visited_point_by_point(forward, kind)
         assert type(expand(Objective(box, [Batch.of(train, 0)]))) is kind
     solution = solve(model, train, val, loss_fn=F.mse_loss, steps=4, multiplier=1.0)
     assert (solution.status, solution.algorithm) == ("converged", "newton")
+
+
+def sharpening_fit(**options):
+    """The curvature of this loss is 1 around the start, and 13 where the leader wants to be."""
+
+    def loss(model, batch):
+        theta = model.theta[0]
+        return (theta - 2) ** 2 if batch["is_val"] else theta**2 / 2 + theta**4 / 4
+
+    data = [{"is_val": False}], [{"is_val": True}]
+    return solve(Point([0.01]), *data, batch_loss=loss, target=1e-4, **options)
+
+
+def test_the_default_step_is_shortened_where_the_controls_lead_to_a_sharper_loss():
+    solution = sharpening_fit()
+    assert (solution.status, solution.algorithm, solution.steps) == ("converged", "newton", 32)
+    curvature = 1 + 3 * solution.trajectory[:-1].square().max()
+    assert curvature * solution.horizon / solution.steps < 2
+
+
+def test_the_horizon_stays_if_an_argument_depends_on_it():
+    assert sharpening_fit(beta=1e4, max_iterations=12).horizon == pytest.approx(32, rel=0.01)

@@ -25,13 +25,20 @@ def fit(model=None, train=None, val=None, **options):
     )
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize(
+    ("dtype", "algorithm"),
+    [
+        (torch.float32, None),
+        (torch.float64, None),
+        (torch.float32, "augmented"),
+        (torch.float32, "intermediate"),
+    ],
+)
 def test_defaults_beat_the_uncontrolled_flow(dtype, algorithm):
     model, train, val = regression()
     train, val = ([t.to(dtype) for t in data] for data in (train, val))
-    free = fit(regression()[0], leader=[], alpha=0, steps=None)
-    solution = fit(model.to(dtype), train, val, steps=None, algorithm=algorithm)
+    free = fit(regression()[0], leader=[], alpha=0)
+    solution = fit(model.to(dtype), train, val, algorithm=algorithm)
     assert free.converged
     assert solution.converged
     assert solution.val_loss < free.val_loss / 2
@@ -55,12 +62,12 @@ def test_out_of_iterations():
     )
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("algorithm", [None, *ALGORITHMS[1:]])
 @pytest.mark.parametrize(
     "limits", [{"target": -1.0}, {"target": 1e-3, "bound": 0.01}, {"target": 1e-3, "leader": []}]
 )
 def test_unreachable_target(limits, algorithm):
-    game = Quadratic.random()
+    game = Quadratic.random(steps=4)
     solution = game.solve(tol=1e-6, algorithm=algorithm, **limits)
     assert solution.status is Status.TARGET_UNREACHABLE
     assert math.isfinite(solution.multiplier)

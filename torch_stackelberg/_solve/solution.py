@@ -70,7 +70,8 @@ MESSAGES = {
     Status.OUT_OF_ITERATIONS: "max_iterations was reached. Pass this as warm_start to go on.",
     Status.TARGET_UNREACHABLE: (
         "The validation loss stays above the target however hard the leader pushes; the model "
-        "holds the closest weights. Raise target or bound, or give the leader more coordinates."
+        "holds the closest weights. Raise target or bound, or give the leader more coordinates. "
+        "If this is a local minimum of the loss, start from other weights."
     ),
     Status.DIVERGED: (
         "The iteration ran away, and the model is unchanged. Try more steps, a larger beta or "
