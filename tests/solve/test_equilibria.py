@@ -78,7 +78,7 @@ def test_stackelberg_converges_on_a_tightly_coupled_game(algorithm):
     solution = game.solve(
         algorithm=algorithm, equilibrium="stackelberg", multiplier=1000.0, tol=1e-10
     )
-    assert solution.converged
+    assert (solution.status, solution.algorithm) == ("converged", algorithm or "newton")
     assert np.abs(controls_of(solution) - game.stackelberg(1000.0)).max() < 1e-6
 
 

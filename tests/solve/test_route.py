@@ -51,6 +51,6 @@ def test_algorithm_1_goes_on_where_newtons_method_gives_up(monkeypatch):
 def test_a_loss_with_kinks_is_still_improved():
     model, train, val = regression(hidden=3)
     model[1] = torch.nn.ReLU()
-    solution = solve(model, train, val, loss_fn=F.mse_loss, steps=4, max_iterations=12)
+    solution = solve(model, train, val, loss_fn=F.mse_loss, steps=4, max_iterations=2)
     assert solution.status != "diverged"
     assert solution.val_loss < solution.history[0]["val_loss"] / 2

@@ -10,7 +10,7 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from .._algorithms.driver import History, Outcome, Status
-from .._algorithms.newton.iteration import StepTooLong
+from .._algorithms.newton.watch import StepTooLong
 from .._game.agent import FOLLOWER, LEADER
 from .._game.constraint import Constraint
 from .._game.game import Game, Path

@@ -11,26 +11,17 @@ from ..._game.constraint import Constraint
 from ..._game.game import Game, Path
 from ..._objective.expansion import Expansion
 from ..driver import History, Outcome, Status
-from ..target import is_hopeless
 from .conditions import Conditions, Guess
 from .goal import Goal, Loss
 from .terminal import End, Reach, Terminal
+from .watch import Watch
 
 # λ |Φ − z| at first, over the leader's cost. From λ = 0 the weights would first fall towards zero,
 # where many curves have a plateau. It is the weight that Φ gets by default without a target.
 _FIRST_WEIGHT = 100.0
 _GROWTH = 1000.0  # Of λ in one iteration; more would move θ(T) beyond the linearised flow
 _TRIALS = 16  # Each has four times the damping of the last, so the step shrinks by 10⁹ in all.
-_PATIENCE = 50  # Iterations without progress. Damped steps can need 30 to leave a saddle.
-_UNSTABLE = 3  # Iterates in a row. A single one may only have overshot.
 _GOOD, _TOLERABLE = 0.25, 0.75  # Errors of a step's model: the usual marks of a trust region
-
-
-class StepTooLong(Exception):
-    """The controls have led to weights whose curvature makes the Euler steps unstable."""
-
-    def __init__(self, curvature: float) -> None:
-        self.curvature = curvature
 
 
 class Newton:
@@ -56,9 +47,7 @@ class Newton:
         """Leaves the last λ in `game.constraint`. Only if `may_shorten`, raises `StepTooLong`."""
         game, target = self.game, self.game.constraint.target
         goal = Goal(target, tol * (abs(target or 0.0) or abs(self.end.loss.value) or 1.0))
-        best, closest, idle, before = math.inf, math.inf, 0, self.end
-        gain = -math.inf  # What Φ fell by when λ last leapt
-        unstable = 0
+        before, watch = self.end, Watch(goal)
         while True:
             end, controls = self.end, self.conditions.controls(self.at.guess)
             residual, costs = self._residual(), self._costs(controls)
@@ -71,27 +60,15 @@ class Newton:
                 if goal.is_met(Loss(end.loss.validation, path.end.cpu().double()), end.multiplier):
                     return history.outcome(Status.CONVERGED, path)
 
-            excess = goal.excess(end.loss, end.multiplier)
-            if end.is_solved and end.multiplier > 2 * before.multiplier:
-                gain, last_gain = before.loss.value - end.loss.value, gain
-                # On a plateau of Φ the gains are small too, but they grow with λ.
-                is_in_vain = gain < 0.01 * excess and gain <= last_gain + end.loss.noise
-                if is_in_vain and is_hopeless(end.multiplier, excess, costs[LEADER]):
-                    status = status or Status.TARGET_UNREACHABLE
-            if may_shorten and status is None:
-                curvature = float(torch.linalg.eigvalsh(self.at.hessians).max())
-                unstable = unstable + 1 if curvature * game.flow.step > 2 else 0
-                if unstable == _UNSTABLE:
-                    raise StepTooLong(curvature)
-            idle += 1
-            if residual < best / 2 or 0 < excess < 0.9 * closest:
-                best, closest, idle = residual, min(closest, excess) if excess > 0 else closest, 0
+            status = status or watch.verdict(before, end, residual, costs[LEADER])
+            if may_shorten and history.ending is None:
+                watch.check_step(self.at.hessians, game.flow.step)
             is_cold = before is end and not end.is_solved
             if is_cold and end.multiplier == 0 and target not in (None, end.loss.value):
                 first = _FIRST_WEIGHT * costs[LEADER] / abs(end.loss.value - (target or 0.0))
                 self.end = dataclasses.replace(end, multiplier=first)
             before = end
-            if status is None and (idle > _PATIENCE or not self._step(goal)):
+            if status is None and not self._step(goal):
                 status = Status.STALLED
             if status is not None:
                 return self._outcome(history, status, controls)

@@ -103,6 +103,10 @@ class Terminal:
 
         trial = Loss(loss.validation, loss.point + move)
         error = multiplier * (trial.value - loss.value - float(loss.gradient @ move)) - curved / 2
+        if length < loss.validation.precision ** (1 / 3) * float(loss.point.norm()):
+            # Cancellation may blur Φ more than `noise` says. Its slopes still tell.
+            bent = multiplier * float((trial.gradient - loss.gradient) @ move)
+            error = min(error, (bent - curved) / 2)
         for _ in range(_CORRECTIONS):
             if not error > 0.1 * foreseen + 4 * rounding:
                 break
