@@ -1,5 +1,9 @@
-"""The problems on which `solve` is timed: tanh networks with biased training targets."""
+"""The problems on which `solve` is timed: tanh networks with biased training targets.
 
+`python -m benchmarks.networks` times both equilibria on them, in CPU seconds on one thread.
+"""
+
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +12,8 @@ import torch.nn.functional as F
 from torch import nn
 
 from torch_stackelberg import Solution, solve
+
+from .markdown import head, row
 
 
 @dataclass(frozen=True)
@@ -54,3 +60,17 @@ PROBLEMS = {
     "firm": Network(horizon=1.0, beta=4.0, leader_cost=1.0, multiplier=15.0),
     "divided": Network(horizon=2.0, beta=1.0, leader_cost=0.5, multiplier=10.0, leader=("4",)),
 }
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    PROBLEMS["easy"].solve(max_iterations=2)  # Imports and first calls
+    head("Status; iterations; seconds", ["Nash", "Stackelberg", "Ratio"])
+    for name, problem in PROBLEMS.items():
+        cells, times = [], []
+        for equilibrium in ("nash", "stackelberg"):
+            began = time.process_time()
+            solution = problem.solve(equilibrium=equilibrium)
+            times.append(time.process_time() - began)
+            cells.append(f"{solution.status}; {solution.iterations}; {times[-1]:.1f}")
+        row(name, *cells, times[1] / times[0])

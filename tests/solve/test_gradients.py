@@ -7,6 +7,7 @@ from torch_stackelberg._algorithms.preconditioner import Preconditioner
 from torch_stackelberg._algorithms.rules import RULES
 from torch_stackelberg._algorithms.stackelberg import Anticipation
 from torch_stackelberg._game.agent import Agent
+from torch_stackelberg._game.costate_response import anticipated_costates, costate_response
 from torch_stackelberg._game.flow import EulerFlow
 from torch_stackelberg._game.integrators import ADAPTIVE, FIXED_STEP
 from torch_stackelberg._game.modes import Modes, field_spectrum
@@ -109,6 +110,14 @@ def test_stackelberg_gradient_matches_differences_with_saturated_controls(integr
         slope = slope_along(leader.path_for, game, controls, direction)
         assert game.dot(leader.gradient, direction) == pytest.approx(slope, abs=1e-7)
         assert abs(game.dot(game.gradient(leader.path, "leader"), direction) - slope) > 1e-3
+
+
+def test_one_sweep_gives_both_costates_with_the_followers_reaction():
+    with nonlinear_game() as (game, controls):
+        path, w = game.forward(controls), controls["follower"].flip(0)
+        p2, p1 = game.costates(path, game.final_costates(path, ROLES), game.weights(ROLES))
+        expected = torch.stack([p2, p1 + costate_response(game, path, p2, w)])
+        assert (anticipated_costates(game, path, w) - expected).abs().max() < 1e-12
 
 
 def test_preconditioner_inverts_the_hessian_of_a_flat_flow():

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import torch
 
 from .._game.agent import FOLLOWER, LEADER
-from .._game.costate_response import costate_response
+from .._game.costate_response import anticipated_costates, costate_response
 from .._game.game import Game, Path
 from .anderson import Anderson
 from .iterate import Iterate, much_changed
@@ -26,15 +26,21 @@ def step_together(game: Game, rule: Rule, path: Path) -> Iterator[Iterate]:
     w, sized_for = torch.zeros_like(path.controls[FOLLOWER]), None
     while True:
         constraint, (u2, u1) = game.constraint, (path.controls[role] for role in roles)
-        p2, p1 = game.costates(path, game.final_costates(path, roles), game.weights(roles))
+        resize = much_changed(sized_for, constraint)
+        # Sizing the steps needs p1 alone, and a bound needs p2 before w.
+        joint = None if resize or follower.bound else anticipated_costates(game, path, w)
+        if joint is None:
+            p2, p1 = game.costates(path, game.final_costates(path, roles), game.weights(roles))
+        else:
+            p2, p1 = joint
         g2 = follower.gradient(u2, p2)
-        if much_changed(sized_for, constraint):
+        if resize:
             sized_for = constraint
             stiffness2 = backtrack(game, rule, path, FOLLOWER, g2)
             stiffness1 = backtrack(game, rule, path, LEADER, leader.gradient(u1, p1))
         free = follower.unsaturated(u2, g2)
         w = w * free
-        if w.any():
+        if joint is None and w.any():
             p1 += costate_response(game, path, p2, w)
         g1, gw = leader.gradient(u1, p1), follower.gradient(w, p1) * free
         residuals = game.residual(FOLLOWER, u2, g2), game.residual(LEADER, u1, g1)

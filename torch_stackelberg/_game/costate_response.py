@@ -12,7 +12,7 @@ from .game import Game, Path
 
 @runtime_checkable
 class _ThriceDifferentiable(Protocol):
-    def curvature_change(self, theta: Tensor, p: Tensor, xi: Tensor, r: Tensor) -> Tensor: ...
+    def curvature_and_change(self, theta: Tensor, p: Tensor, xi: Tensor, r: Tensor) -> Tensor: ...
 
 
 def costate_response(game: Game, path: Path, p: Tensor, w: Tensor) -> Tensor:
@@ -25,20 +25,47 @@ def costate_response(game: Game, path: Path, p: Tensor, w: Tensor) -> Tensor:
 
     Otherwise it is a central difference of two sweeps.
     """
-    flow, field = game.flow, game.flow.field
-    if not (
-        isinstance(flow, EulerFlow)
-        and flow.substeps == 1
-        and isinstance(field, _ThriceDifferentiable)
-    ):
+    if (field := _exact_field(game)) is None:
         return _by_difference(game, path, w)
-    h, alpha, theta = flow.step, game.agents[FOLLOWER].weight, path.states
-    xi, r = torch.zeros_like(w), torch.zeros_like(w)
-    for j in range(len(w) - 1):
-        xi[j + 1] = xi[j] + h * (w[j] - field.curvature(theta[j], xi[j][None])[0])
+    h, alpha, theta = game.flow.step, game.agents[FOLLOWER].weight, path.states
+    xi, r = _state_response(game, path, w), torch.zeros_like(w)
     for j in range(len(w) - 1, 0, -1):  # Row j holds r_{j+1}, as it holds p_{j+1}.
-        r[j - 1] = r[j] + h * (alpha * xi[j] - field.curvature_change(theta[j], p[j], xi[j], r[j]))
+        change = field.curvature_and_change(theta[j], p[j], xi[j], r[j])[1]
+        r[j - 1] = r[j] + h * (alpha * xi[j] - change)
     return r
+
+
+def anticipated_costates(game: Game, path: Path, w: Tensor) -> Tensor | None:
+    """p2 and p1 + r(w) from one sweep back, if r is exact on this grid."""
+    if (field := _exact_field(game)) is None:
+        return None
+    roles, h, theta = [FOLLOWER, LEADER], game.flow.step, path.states
+    weights, xi = game.weights(roles), _state_response(game, path, w)
+    p = w.new_empty(2, *w.shape)
+    p[:, -1] = game.final_costates(path, roles)
+    for j in range(len(w) - 1, 0, -1):
+        rates = weights.outer(theta[j]) - field.curvature_and_change(
+            theta[j], p[0, j], xi[j], p[1, j]
+        )
+        rates[1] += weights[0] * xi[j]
+        p[:, j - 1] = p[:, j] + h * rates
+    return p
+
+
+def _exact_field(game: Game) -> _ThriceDifferentiable | None:
+    flow = game.flow
+    is_plain = isinstance(flow, EulerFlow) and flow.substeps == 1
+    return flow.field if is_plain and isinstance(flow.field, _ThriceDifferentiable) else None
+
+
+def _state_response(game: Game, path: Path, w: Tensor) -> Tensor:
+    """ξ."""
+    flow, xi = game.flow, torch.zeros_like(w)
+    for j in range(len(w) - 1):
+        xi[j + 1] = xi[j] + flow.step * (
+            w[j] - flow.field.curvature(path.states[j], xi[j][None])[0]
+        )
+    return xi
 
 
 def _by_difference(game: Game, path: Path, w: Tensor) -> Tensor:

@@ -60,13 +60,14 @@ class Objective:
             return exact
         return torch.stack([self.difference(self.gradient, theta, v) for v in vectors])
 
-    def curvature_change(self, theta: Tensor, p: Tensor, xi: Tensor, r: Tensor) -> Tensor:
-        """∇²J(θ) r + ∇³J(θ)[p, ξ]: how ∇²J(θ) p changes when θ moves by ξ and p by r."""
+    def curvature_and_change(self, theta: Tensor, p: Tensor, xi: Tensor, r: Tensor) -> Tensor:
+        """Two rows: ∇²J(θ) p, and its change ∇²J(θ) r + ∇³J(θ)[p, ξ] if θ moves by ξ and p by r."""
         exact = self._by_autograd(3, lambda batch: self._third_order(theta, p, xi, r, batch))
         if exact is not None:
             return exact
         third = self.difference(lambda at: self.curvature(at, p[None])[0], theta, xi)
-        return self.curvature(theta, r[None])[0] + third
+        product, linear = self.curvature(theta, torch.stack([p, r]))
+        return torch.stack([product, linear + third])
 
     def difference(self, function: Callable[[Tensor], Tensor], theta: Tensor, v: Tensor) -> Tensor:
         """The derivative of `function` along `v`, by a central difference."""
@@ -148,7 +149,8 @@ class Objective:
         gradient = self._differentiable_gradient(theta, batch)
         pieces = self._weights.like_parameters
         product = self._pull(gradient, pieces(p), differentiable=True)
-        return self._weights.flatten(self._pull([*gradient, *product], [*pieces(r), *pieces(xi)]))
+        change = self._pull([*gradient, *product], [*pieces(r), *pieces(xi)])
+        return torch.stack([self._weights.flatten(row).detach() for row in (product, change)])
 
     def _pull(
         self,

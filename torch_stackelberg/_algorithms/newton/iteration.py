@@ -32,7 +32,7 @@ class Newton:
     ) -> None:
         self.game, self.conditions = game, Conditions(game, field, stackelberg)
         self.at = self.conditions.linearise(self.conditions.guess_from(path.states, path.controls))
-        radius = 0.1 * float(path.end.norm()) or 1.0  # A first guess, which each step revises
+        radius = 0.1 * float(path.states.norm(dim=1).max()) or 1.0  # Each step revises it.
         loss = Loss(validation, path.end.cpu().double())
         self.end = End(loss, game.constraint.multiplier, radius)
         self._damping = 0.0
