@@ -119,9 +119,9 @@ def test_a_loss_over_tokens():
 
 
 def test_adapters_move_and_the_frozen_model_does_not():
-    from peft import LoraConfig, get_peft_model
+    peft = pytest.importorskip("peft")
 
-    model = get_peft_model(fitted(classifier()), LoraConfig(r=4, target_modules=["0"]))
+    model = peft.get_peft_model(fitted(classifier()), peft.LoraConfig(r=4, target_modules=["0"]))
     frozen = {p: p.clone() for p in model.parameters() if not p.requires_grad}
     before = val_loss(model, TEST)
     steered(model)
@@ -141,3 +141,22 @@ def test_it_leaves_modes_gradients_and_random_state_alone():
     before = surroundings()
     assert steered(model).trust > 0
     assert_same(surroundings(), before)
+
+
+def shifted(count, seed):
+    x, y = blobs(count, seed)
+    return 3 * x + 12 * torch.eye(6)[0], y
+
+
+@pytest.mark.parametrize("leader", [None, ["4.*"]])
+def test_running_statistics_follow_a_move_of_the_whole_model(leader):
+    model = fitted(classifier(noisy=True), TEST)
+    val, before = shifted(400, 5), model[1].running_mean.clone()
+    start = val_loss(model, shifted(2000, 6))
+    steer(model, val, loss_fn=F.cross_entropy, leader=leader)
+    if leader:
+        assert torch.equal(model[1].running_mean, before)
+    else:
+        inputs = model[0](val[0]).mean(0)
+        assert (model[1].running_mean - inputs).norm() < 0.8 * (before - inputs).norm()
+        assert val_loss(model, shifted(2000, 6)) < 0.5 * start
