@@ -30,19 +30,21 @@ HEADER = (
     "4 slices, one process",
     "2 ranks",
     "Speed-up over the faster",
+    "The same in CPU time",
     "Exact residual",
     "Memory per rank",
 )
 
 
-def timed(problem: Network, repeats: int = 2, **options: Any) -> tuple[Solution, float]:
+def timed(problem: Network, repeats: int = 2, **options: Any) -> tuple[Solution, float, float]:
+    """The solution, the seconds on the clock, and this process's CPU seconds."""
     times = []
     for _ in range(repeats):
-        began = time.perf_counter()
+        began, used = time.perf_counter(), time.process_time()
         solution = problem.solve(tol=TOL, **options)
-        times.append(time.perf_counter() - began)
+        times.append((time.perf_counter() - began, time.process_time() - used))
     assert solution.converged, solution.message
-    return solution, min(times)
+    return solution, *map(min, zip(*times, strict=True))
 
 
 def true_residual(problem: Network, solution: Solution) -> float:
@@ -81,17 +83,20 @@ def predicted(problem: Network, slices: int, iterations: int, traffic: tuple[int
 def measure(problem: Network) -> tuple | None:
     """One row of the table, on rank 0."""
     world = {"process_group": dist.group.WORLD}
-    shared, shared_time = timed(problem, algorithm="intermediate", **world)
+    shared, shared_time, shared_cpu = timed(problem, algorithm="intermediate", **world)
+    busiest = torch.tensor(shared_cpu)
+    dist.all_reduce(busiest, dist.ReduceOp.MAX)
     memory = per_iteration(problem, **world)[0]
     if dist.get_rank():
         return None
-    one, one_time = timed(problem, algorithm="augmented")
-    sliced, sliced_time = timed(problem, algorithm="intermediate", slices=4)
+    one, one_time, one_cpu = timed(problem, algorithm="augmented")
+    sliced, sliced_time, sliced_cpu = timed(problem, algorithm="intermediate", slices=4)
     runs = ((one, one_time), (sliced, sliced_time), (shared, shared_time))
     return (
         one.trajectory.shape[1],
         *(f"{run.iterations}; {seconds:.2f} s" for run, seconds in runs),
         min(one_time, sliced_time) / shared_time,
+        min(one_cpu, sliced_cpu) / float(busiest),
         f"{true_residual(problem, shared):.0e}",
         memory / per_iteration(problem, slices=2)[0],
     )
