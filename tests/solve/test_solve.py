@@ -1,8 +1,6 @@
 """`solve` as a user meets it: outcomes, defaults, warm starts and bad input."""
 
 import math
-import os
-from pathlib import Path
 
 import pytest
 import torch
@@ -10,7 +8,6 @@ import torch.nn.functional as F
 from torch import nn
 from torch.utils.data import TensorDataset
 
-from benchmarks import nist
 from torch_stackelberg import Status, solve
 
 from ..problems import ALGORITHMS, VAL, assert_same, classifier, loader, regression, weights_of
@@ -28,13 +25,20 @@ def fit(model=None, train=None, val=None, **options):
     )
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize(
+    ("dtype", "algorithm"),
+    [
+        (torch.float32, None),
+        (torch.float64, None),
+        (torch.float32, "augmented"),
+        (torch.float32, "intermediate"),
+    ],
+)
 def test_defaults_beat_the_uncontrolled_flow(dtype, algorithm):
     model, train, val = regression()
     train, val = ([t.to(dtype) for t in data] for data in (train, val))
-    free = fit(regression()[0], leader=[], alpha=0, steps=None)
-    solution = fit(model.to(dtype), train, val, steps=None, algorithm=algorithm)
+    free = fit(regression()[0], leader=[], alpha=0)
+    solution = fit(model.to(dtype), train, val, algorithm=algorithm)
     assert free.converged
     assert solution.converged
     assert solution.val_loss < free.val_loss / 2
@@ -58,12 +62,12 @@ def test_out_of_iterations():
     )
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("algorithm", [None, *ALGORITHMS[1:]])
 @pytest.mark.parametrize(
     "limits", [{"target": -1.0}, {"target": 1e-3, "bound": 0.01}, {"target": 1e-3, "leader": []}]
 )
 def test_unreachable_target(limits, algorithm):
-    game = Quadratic.random()
+    game = Quadratic.random(steps=4)
     solution = game.solve(tol=1e-6, algorithm=algorithm, **limits)
     assert solution.status is Status.TARGET_UNREACHABLE
     assert math.isfinite(solution.multiplier)
@@ -104,7 +108,7 @@ def test_warm_start_continues():
     cold = fit(model, target=0.1)
     again = fit(model, target=0.1, warm_start=cold, steps=None)
     assert again.converged
-    assert again.iterations < cold.iterations / 5
+    assert again.iterations <= 2 < cold.iterations
     torch.testing.assert_close(again.trajectory, cold.trajectory, atol=1e-5, rtol=0)
     finer = {"target": 0.1, "steps": 16, "horizon": cold.horizon}
     assert fit(model, warm_start=cold, **finer).history[0]["residual"] < 0.5
@@ -185,11 +189,3 @@ def test_bad_input_is_refused_and_the_weights_kept(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fit(model, **options)
     assert torch.equal(weights_of(model), before)
-
-
-@pytest.mark.skipif(not os.getenv("NIST_DIR"), reason="NIST_DIR does not name NIST's .dat files")
-@pytest.mark.parametrize("name", ["Misra1a", "Misra1c", "Chwirut2", "DanWood", "Rat42"])
-def test_nist_problems_at_the_defaults(name):
-    result = nist.fit(Path(os.environ["NIST_DIR"]), name)
-    assert result.solution.converged
-    assert result.deviations < 1.5

@@ -1,10 +1,12 @@
 """The loop around every method: the stopping rule and the named outcomes."""
 
 import enum
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from .._game.game import Game, Path
+from .iterate import Iterate
 from .methods import Method
 from .target import Target
 
@@ -43,7 +45,7 @@ class History:
     observe: Callable[[dict[str, float]], bool] = lambda record: False
     first_residual: float = 0.0
     records: list[dict[str, float]] = field(default_factory=list)
-    has_ended: bool = False  # By the callback or by the number of iterations
+    ending: Status | None = None  # By the callback or by the number of iterations
 
     def record(
         self, residual: float, val_loss: float, multiplier: float, costs: dict[str, float]
@@ -60,13 +62,20 @@ class History:
         }
         self.records.append(record)
         stop = self.observe(dict(record))
-        self.has_ended = stop or len(self.records) >= self.max_iterations
-        if not self.has_ended:
-            return None
-        return Status.STOPPED if stop else Status.OUT_OF_ITERATIONS
+        if stop or len(self.records) >= self.max_iterations:
+            self.ending = Status.STOPPED if stop else Status.OUT_OF_ITERATIONS
+        return self.ending
 
     def outcome(self, status: Status, path: Path) -> Outcome:
         return Outcome(status, path, self.records, self.first_residual)
+
+
+def first_iterate(game: Game, method: Method, path: Path) -> Iterate:
+    """What `run` would record first. Its residual is the one that `tol` refers to."""
+    game = replace(game)
+    if game.constraint.target is not None:
+        Target(game, path, method.tol)
+    return next(method.iterates(game, path), None) or Iterate.at(game, path, math.inf)
 
 
 def run(game: Game, method: Method, path: Path, history: History | int) -> Outcome:

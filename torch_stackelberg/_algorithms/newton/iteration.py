@@ -11,17 +11,16 @@ from ..._game.constraint import Constraint
 from ..._game.game import Game, Path
 from ..._objective.expansion import Expansion
 from ..driver import History, Outcome, Status
-from ..target import is_hopeless
 from .conditions import Conditions, Guess
 from .goal import Goal, Loss
 from .terminal import End, Reach, Terminal
+from .watch import Watch
 
 # λ |Φ − z| at first, over the leader's cost. From λ = 0 the weights would first fall towards zero,
 # where many curves have a plateau. It is the weight that Φ gets by default without a target.
 _FIRST_WEIGHT = 100.0
 _GROWTH = 1000.0  # Of λ in one iteration; more would move θ(T) beyond the linearised flow
 _TRIALS = 16  # Each has four times the damping of the last, so the step shrinks by 10⁹ in all.
-_PATIENCE = 20  # Iterations without progress; Newton's method needs about five once it is near
 _GOOD, _TOLERABLE = 0.25, 0.75  # Errors of a step's model: the usual marks of a trust region
 
 
@@ -33,16 +32,22 @@ class Newton:
     ) -> None:
         self.game, self.conditions = game, Conditions(game, field, stackelberg)
         self.at = self.conditions.linearise(self.conditions.guess_from(path.states, path.controls))
-        radius = 0.1 * float(path.end.norm()) or 1.0  # A first guess, which each step revises
+        radius = 0.1 * float(path.states.norm(dim=1).max()) or 1.0  # Each step revises it.
         loss = Loss(validation, path.end.cpu().double())
         self.end = End(loss, game.constraint.multiplier, radius)
         self._damping = 0.0
 
-    def run(self, history: History, tol: float) -> Outcome:
-        """Leaves the last λ in `game.constraint`."""
+    def anticipate(self) -> None:
+        """Go on from the Nash point that was found, to the Stackelberg point near it."""
+        guess, self.conditions = self.at.guess, Conditions(self.game, self.conditions.field, True)
+        guess = self.conditions.guess_without_reaction(guess.states, guess.costates)
+        self.at = self.conditions.linearise(guess)
+
+    def run(self, history: History, tol: float, may_shorten: bool = False) -> Outcome:
+        """Leaves the last λ in `game.constraint`. Only if `may_shorten`, raises `StepTooLong`."""
         game, target = self.game, self.game.constraint.target
         goal = Goal(target, tol * (abs(target or 0.0) or abs(self.end.loss.value) or 1.0))
-        best, closest, idle, before = math.inf, math.inf, 0, self.end
+        before, watch = self.end, Watch(goal)
         while True:
             end, controls = self.end, self.conditions.controls(self.at.guess)
             residual, costs = self._residual(), self._costs(controls)
@@ -55,22 +60,15 @@ class Newton:
                 if goal.is_met(Loss(end.loss.validation, path.end.cpu().double()), end.multiplier):
                     return history.outcome(Status.CONVERGED, path)
 
-            excess = goal.excess(end.loss, end.multiplier)
-            pushed_in_vain = (
-                end.is_solved
-                and end.multiplier > before.multiplier
-                and excess > 0.99 * goal.excess(before.loss, before.multiplier)
-            )
-            if pushed_in_vain and is_hopeless(end.multiplier, excess, costs[LEADER]):
-                status = status or Status.TARGET_UNREACHABLE
-            idle += 1
-            if residual < best / 2 or 0 < excess < 0.9 * closest:
-                best, closest, idle = residual, min(closest, excess) if excess > 0 else closest, 0
-            if before is end and end.multiplier == 0 and target not in (None, end.loss.value):
+            status = status or watch.verdict(before, end, residual, costs[LEADER])
+            if may_shorten and history.ending is None:
+                watch.check_step(self.at.hessians, game.flow.step)
+            is_cold = before is end and not end.is_solved
+            if is_cold and end.multiplier == 0 and target not in (None, end.loss.value):
                 first = _FIRST_WEIGHT * costs[LEADER] / abs(end.loss.value - (target or 0.0))
                 self.end = dataclasses.replace(end, multiplier=first)
             before = end
-            if status is None and (idle > _PATIENCE or not self._step(goal)):
+            if status is None and not self._step(goal):
                 status = Status.STALLED
             if status is not None:
                 return self._outcome(history, status, controls)
@@ -97,7 +95,9 @@ class Newton:
     def _trial(self, goal: Goal, growth: float) -> tuple[Guess, End] | None:
         conditions, guess, system = self.conditions, self.at.guess, self.at.system
         d = conditions.size
-        coupling = system.coupling + self._damping * conditions.damping()
+        coupling = system.coupling
+        if self._damping:
+            coupling = coupling + self._damping * conditions.damping(self.at)
         # The sweep holds θ(T) by a spring, and `Terminal` takes the spring away again. With a free
         # end the leader's problem need not be convex, although λΦ makes it so.
         pin = conditions.effort / conditions.h

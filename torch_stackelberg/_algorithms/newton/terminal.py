@@ -103,6 +103,10 @@ class Terminal:
 
         trial = Loss(loss.validation, loss.point + move)
         error = multiplier * (trial.value - loss.value - float(loss.gradient @ move)) - curved / 2
+        if length < loss.validation.precision ** (1 / 3) * float(loss.point.norm()):
+            # Cancellation may blur Φ more than `noise` says. Its slopes still tell.
+            bent = multiplier * float((trial.gradient - loss.gradient) @ move)
+            error = min(error, (bent - curved) / 2)
         for _ in range(_CORRECTIONS):
             if not error > 0.1 * foreseen + 4 * rounding:
                 break
@@ -150,14 +154,20 @@ class Terminal:
         back = -self.reach.compliance @ change
         better = Loss(trial.validation, trial.point + back)
         mean = (before + self._costate(better.point, push + change)) / 2
-        return better, push + change, self._multiplier * (trial.value - better.value) + float(mean @ back)
+        return (
+            better,
+            push + change,
+            self._multiplier * (trial.value - better.value) + float(mean @ back),
+        )
 
     def _costate(self, point: Tensor, push: Tensor) -> Tensor:
         return self.reach.costate + push + self.reach.pin * point
 
     def _matrix(self, curvature: Tensor) -> Tensor:
         """The derivative of p1(T) − λ ∇Φ by the push, if λΦ has this curvature."""
-        return self._identity + (curvature - self.reach.pin * self._identity) @ self.reach.compliance
+        return (
+            self._identity + (curvature - self.reach.pin * self._identity) @ self.reach.compliance
+        )
 
 
 def _solve(matrix: Tensor, vector: Tensor) -> Tensor:
