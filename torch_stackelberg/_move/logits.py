@@ -93,7 +93,7 @@ class Logits:
                     row[2] = margins.mean()
                     losses = [loss + self._replay(criterion, gain) - own for gain in GAINS]
                 if self.is_classifier:
-                    scores = [self._brier(criterion, gain) for gain in GAINS]
+                    scores = list(self._briers(criterion))
         row += losses + (scores or losses)
         return torch.stack([x.detach().to(loss) for x in row]).masked_fill(mass == 0, 0.0)
 
@@ -146,11 +146,14 @@ class Logits:
                 return (losses / losses.sum() - plain / plain.sum()).abs().sum() < 0.02
         return losses.new_zeros((), dtype=torch.bool)
 
-    def _brier(self, criterion: Criterion, gain: float) -> Tensor:
-        """It follows accuracy more closely than a log loss, which also pays for mere certainty."""
-        chances = self._outputs(criterion, gain).float().softmax(1)
-        is_label = criterion.targets[:, None] == torch.arange(len(chances.T), device=chances.device)
-        errors = (chances - is_label.float()).square().sum(1)
+    def _briers(self, criterion: Criterion) -> Tensor:
+        """Brier's score at each gain. Unlike a log loss, it pays little for mere certainty."""
+        outputs = criterion.outputs.detach().float()
+        if self._missing is not None:
+            outputs = outputs.masked_fill(self._missing.to(outputs.device), -math.inf)
+        chances = torch.stack([outputs * gain for gain in GAINS]).softmax(2)
+        is_label = criterion.targets[:, None] == torch.arange(len(outputs.T), device=outputs.device)
+        errors = chances.sub_(is_label.float()).square_().sum(2)
         return errors @ is_label.any(1).float() / is_label.sum().clamp(min=1)
 
     def _replay(self, criterion: Criterion, gain: float) -> Tensor:

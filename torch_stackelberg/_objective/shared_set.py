@@ -2,6 +2,7 @@
 
 import math
 import random
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -39,7 +40,7 @@ class SharedSet:
                 "pass. Give each rank the whole set."
             )
         self._turn = (ranks.rank, ranks.size) if self.is_replicated else (0, 1)
-        self.places = range(self._turn[0], data.units, self._turn[1])
+        self.places = _Dealt(data.units, *self._turn) if self._turn[1] > 1 else range(data.units)
         self.count = counts[0] if self.is_replicated else sum(counts)  # Of examples, on all ranks
         self.share = counts[ranks.rank] / sum(counts)
         self.unit_size = max(data.examples() / max(data.units, 1), 1.0)  # In examples
@@ -132,6 +133,28 @@ class SharedSet:
             filled = batch or self.filler()
             assert filled is not None
             yield filled, batch is not None
+
+
+class _Dealt(Sequence[int]):
+    """A rank's places: one of every `ranks`. The turn varies, since a fixed stride through labels
+    that repeat in order could leave a rank, and its BatchNorm layers, with a single class.
+    """
+
+    def __init__(self, units: int, rank: int, ranks: int) -> None:
+        self._rank, self._ranks = rank, ranks
+        rounds = units // ranks
+        self._rounds = range(rounds + (self._place(rounds) < units))
+
+    def __len__(self) -> int:
+        return len(self._rounds)
+
+    def __getitem__(self, index: Any) -> Any:
+        found = self._rounds[index]
+        return list(map(self._place, found)) if isinstance(found, range) else self._place(found)
+
+    def _place(self, turn: int) -> int:
+        shift = zlib.crc32(turn.to_bytes(8, "little")) >> 8
+        return turn * self._ranks + (self._rank + shift) % self._ranks
 
 
 def checked_val_loss(loss: float | None) -> float:
