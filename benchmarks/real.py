@@ -29,7 +29,7 @@ SETUP = Setup("mlp", "cosine", 1500)
 SEEDS, TUNING_SEEDS = range(5), range(100, 104)
 FINE_TUNING = ("plain", *(f"fine-tune {steps}" for steps in FINE_TUNING_STEPS))
 CONSTANTS = ("_FIRST_STEPS", "_STEP", "_STRETCH")
-CANDIDATES = list(itertools.product((12, 16, 24), (0.5, 0.7), (1.0, 1.1, 1.2)))
+CANDIDATES = list(itertools.product((16, 24), (0.35, 0.5), (1.0, 1.2)))
 
 
 def optimized(task: Task, seed: int, **options: Any) -> tuple[nn.Module, StackelbergOptimizer]:

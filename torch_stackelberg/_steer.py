@@ -6,14 +6,12 @@ import torch
 from torch import nn
 
 from ._game.agent import LEADER
-from ._move.cross_validation import CrossValidation
+from ._move.cross_validation import GRADIENTS, CrossValidation
 from ._objective.masks import Leader
 from ._objective.model import BatchLoss, LossFn, choose_loss
 from ._objective.problem import Problem
 from ._objective.shared_set import checked_val_loss
 from ._optimizer.report import Report
-
-_GRADIENTS = 400  # The most that it takes. There is no run here whose length could set a budget.
 
 
 @torch.compiler.disable
@@ -48,7 +46,7 @@ def steer(
             problem.first_look()
         problem.rehearse(stake)
         with problem.terminal_move(stake) as start:
-            outcome = CrossValidation(problem, stake, start, _GRADIENTS).run()
+            outcome = CrossValidation(problem, stake, start, GRADIENTS).run()
             problem.settle()
             loss = checked_val_loss(problem.val_loss())
     return Report(

@@ -45,13 +45,21 @@ def accuracy(model, data=TEST):
     return (model(data[0]).argmax(1) == data[1]).float().mean().item()
 
 
-def test_it_mends_wrong_labels_and_foretells_the_loss_on_new_data():
+def test_it_mends_wrong_labels():
     model = fitted(classifier())
     before, report = val_loss(model, TEST), steered(model, blobs(600, 2))
     assert val_loss(model, TEST) < 0.6 * before
     assert report.trust > 0.3
     assert report.val_loss == pytest.approx(val_loss(model, blobs(600, 2)), rel=1e-5)
-    assert report.held_out_loss == pytest.approx(val_loss(model, TEST), rel=0.25)
+
+
+def test_the_held_out_loss_foretells_the_loss_on_new_data():
+    foretold = found = 0.0
+    for seed in range(4, 10):  # One trusted set may be easier or harder than the rest of the data.
+        model = fitted(classifier())
+        foretold += steered(model, blobs(600, seed)).held_out_loss
+        found += val_loss(model, TEST)
+    assert foretold == pytest.approx(found, rel=0.15)
 
 
 def test_a_linear_regression_ends_near_least_squares_on_the_trusted_set():
@@ -60,6 +68,22 @@ def test_a_linear_regression_ends_near_least_squares_on_the_trusted_set():
     model = nn.Linear(3, 1, bias=False)
     steered(model, (x, y), loss_fn=F.mse_loss)
     torch.testing.assert_close(model.weight.T, torch.linalg.lstsq(x, y).solution, atol=0.1, rtol=0)
+
+
+def test_a_model_that_is_far_from_the_trusted_set_gets_a_longer_move():
+    def gradients_and_accuracy(model, val, test):
+        graphs = []
+        model.register_forward_hook(lambda *_: graphs.append(torch.is_grad_enabled()))
+        steered(model, val)
+        return sum(graphs), accuracy(model, test)
+
+    x = torch.randn(2500, 2)
+    y = (2 * x).sin().prod(1).gt(0).long()  # A chequerboard, which the model has never seen
+    layers = nn.Linear(2, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 2)
+    far, score = gradients_and_accuracy(nn.Sequential(*layers), (x[:500], y[:500]), (x, y))
+    near, _ = gradients_and_accuracy(fitted(classifier(), blobs(3000, 1)), blobs(500, 2), TEST)
+    assert far > 1.5 * near
+    assert score > 0.7
 
 
 @pytest.mark.parametrize("copies", [1, 5])

@@ -16,6 +16,7 @@ _RESAMPLES = 256
 # A set with fewer labels than this seldom holds those that a move harms, so its standard error is
 # too small. With more, the bootstrap is caution enough.
 _ENOUGH = 100
+_TRIFLE = 0.1  # Of the gain so far. Less is not worth a move that costs several times as much.
 _HOPELESS = 1e30  # Stands for a score that is not finite
 
 
@@ -68,6 +69,13 @@ def best_share(table: Tensor) -> float:
     """`table` is indexed by part, share and column."""
     means = [tempered(table[:, k]).mean for k in range(len(SHARES))]
     return SHARES[means.index(min(means))]
+
+
+def is_clearly_lower(table: Tensor, other: Tensor) -> bool:
+    """Whether the first table's least loss is under the other's, by more than noise or a trifle."""
+    new, old = (tempered(t[:, SHARES.index(best_share(t))]) for t in (table, other))
+    drop, error = mean_and_error(old.losses - new.losses, old.masses)
+    return drop > max(error, _TRIFLE * (tempered(other[:, 0]).mean - old.mean))
 
 
 def choose(table: Tensor) -> Choice:

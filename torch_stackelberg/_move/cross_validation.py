@@ -16,15 +16,16 @@ from .._objective.problem import Problem
 from .._objective.stake import Stake
 from .._warnings import warn
 from .batch_norms import BatchNorms, Statistics
-from .choice import SHARES, best_share, choose, tempered
+from .choice import SHARES, best_share, choose, is_clearly_lower, tempered
 from .descent import Descent
 from .folds import FOLDS, Fold, divide
 from .logits import Logits
 
+GRADIENTS = 400  # What a move may take if no budget says otherwise.
 LEAST_EXAMPLES = 8  # Two to hold out in each fold
 # These three were chosen on held-out sets: see "How the defaults were chosen" in the benchmarks.
-_FIRST_STEPS = 12  # Per fold. The first fold goes on while held-out examples ask for more.
-_STEP = 0.7  # Of the length that is best for a single step
+_FIRST_STEPS = 16  # Per fold. The first fold goes on while held-out examples ask for more.
+_STEP = 0.35  # Of the length that is best for one step. More derails a model after a strong shift.
 _STRETCH = 1.2  # For a classifier, whose accuracy peaks further along the mean than along one fold
 _SAMPLED = (512, 2**14)  # The range of the sample that stands for a larger set, in examples
 _HELD_OUT = 512  # Each is evaluated at every share, and more would hardly sharpen the choice.
@@ -129,20 +130,25 @@ class CrossValidation:
     def _pilot(
         self, descent: Descent, fold: Fold, steps: int
     ) -> tuple[int, list[Tensor], list[Tensor]]:
-        """The first fold finds the move's length: its best share should lie inside the grid."""
-        draws, done, has_retried = self._draws(fold, 0), 0, False
+        """The first fold finds the move's length, by doubling it while that clearly pays.
+
+        A model that is far from the trusted data needs a path that bends, which no share of a
+        straight move can show. So the whole move is compared with that of half as many steps.
+        """
+        draws, done, has_retried, shorter = self._draws(fold, 0), 0, False, None
+        steps //= 2
         descent.start(self.origin)
         while True:
             self._descend(descent, draws, steps - done)
             rows = self._along(move := descent.move(), fold)
             table = self.problem.val.pooled(rows)
-            best = best_share(table)
-            if best == SHARES[-1] and steps < self.most_steps:
-                descent.go_on()
-                done, steps = steps, min(2 * steps, self.most_steps)
-            elif best <= SHARES[1] and _has_overshot(table) and not (done or has_retried):
+            is_first_trial = not (done or has_retried)
+            if is_first_trial and best_share(table) <= SHARES[1] and _has_overshot(table):
                 descent.start(self.origin)
                 descent.length, has_retried = descent.length / 4, True
+            elif steps < self.most_steps and (shorter is None or is_clearly_lower(table, shorter)):
+                descent.go_on()
+                done, steps, shorter = steps, min(2 * steps, self.most_steps), table
             else:
                 return steps, move, rows
 

@@ -78,7 +78,7 @@ class StackelbergOptimizer(Optimizer):
         plan_every: The steps between two plans that look ahead along the flow. By default, only
             a very small model looks ahead.
         budget: The gradients that the cross-validated move may take, as a share of the run's
-            steps. By default 0.05, but at least 96 gradients.
+            steps. By default 0.05, but at least 400 gradients.
         plan: An `ExactPlan`, to play the game of `solve` instead of the receding horizon.
         process_group: The ranks that train this model together, if neither DDP nor FSDP says so.
             Every rank must build the optimizer, step and finish alike.

@@ -3,13 +3,12 @@
 from torch import Tensor
 
 from ..._game.agent import LEADER
-from ..._move.cross_validation import CrossValidation, warn_if_too_few
+from ..._move.cross_validation import GRADIENTS, CrossValidation, warn_if_too_few
 from ..._objective.stake import Stake
 from ..agent import Leader, Run
 from ..progress import Progress
 
 _BUDGET = 0.05
-_LEAST_GRADIENTS = 96  # By default. A short run needs as long a move as a long one does.
 
 
 class CrossValidatedLeader(Leader):
@@ -28,7 +27,8 @@ class CrossValidatedLeader(Leader):
     def finish(self, progress: Progress, stake: Stake, start: list[Tensor]) -> None:
         problem, budget = self.run.problem, self.run.settings.budget
         gradients = (budget or _BUDGET) * progress.step
-        gradients = gradients if budget else max(gradients, _LEAST_GRADIENTS)
+        # A short run may need as long a move as a long one does.
+        gradients = gradients if budget else max(gradients, GRADIENTS)
         outcome = CrossValidation(problem, stake, start, round(gradients)).run()
         # Training that went on from an earlier move may have kept some of what it fitted.
         is_unseen = progress.trust <= 0 or progress.finished_at == progress.step
