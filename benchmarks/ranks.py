@@ -1,11 +1,12 @@
 """Algorithm 2 on two ranks against both one-process routes, to the same tolerance.
 
-Usage: torchrun --standalone --nproc-per-node 2 -m benchmarks.ranks [predict]
+Usage: torchrun --standalone --nproc-per-node 2 -m benchmarks.ranks [predict | PROBLEM ...]
 
 Each process has one thread. Rank 0 makes the one-process runs while rank 1 waits. A time is the
 best of two whole calls of `solve`. With `predict`, it estimates the gain from more ranks instead.
 """
 
+import dataclasses
 import sys
 import time
 from typing import Any
@@ -23,6 +24,7 @@ from .networks import PROBLEMS, Network
 
 TOL = 1e-4
 SLICES = (4, 8, 16)
+LARGE = dataclasses.replace(PROBLEMS["wide"], hidden=128, examples=1024)
 BANDWIDTH, LATENCY = 1.25e9, 100e-6  # Assumed for the predictions: 10 Gbit/s, and per collective
 HEADER = (
     "Parameters",
@@ -123,8 +125,9 @@ if __name__ == "__main__":
     predicts = sys.argv[1:] == ["predict"]
     if dist.get_rank() == 0:
         head(*("Predicted", [f"{k} slices" for k in SLICES]) if predicts else ("Measured", HEADER))
-    for name, problem in PROBLEMS.items():
-        if cells := (predict if predicts else measure)(problem):
+    problems = PROBLEMS if predicts else PROBLEMS | {"large": LARGE}
+    for name in (not predicts and sys.argv[1:]) or problems:
+        if cells := (predict if predicts else measure)(problems[name]):
             row(name, *cells)
         dist.barrier()
     dist.destroy_process_group()
