@@ -18,30 +18,31 @@ from ..progress import Progress
 _LOWEST, _HIGHEST = 1e-3, 10.0  # λ's levels: below the first it is off, above the second futile.
 _INTEGRAL = 25.0  # The factors of e by which λ can change in a run
 _FORCE_LIMIT = 2.0  # The bound on |u1|, as a multiple of the recent |∇J0|. More stalls training.
-_INTERVALS = (2, 4)  # The steps for which a push is held, in a short run and in a long one
+SHORT_INTERVAL, _INTERVAL = 2, 4  # The steps for which a push is held
 _SLACK_INTERVAL = 10  # The steps between checks of a constraint that does not bind
 _EARLY_STEPS = 20  # Forgetting is fastest at the start, so these are all watched closely.
 
 
 class PushingLeader(Leader):
-    first_level: float
     short_run: int  # The most steps of a run that renews its push at the shorter interval
 
     def has_work(self, progress: Progress) -> bool:
         return progress.multiplier > 0
 
     def interval(self, progress: Progress) -> int:
-        return _INTERVALS[self.run.settings.horizon(progress.step) > self.short_run]
+        is_short = self.run.settings.horizon(progress.step) <= self.short_run
+        return SHORT_INTERVAL if is_short else _INTERVAL
 
     def is_due(self, progress: Progress) -> bool:
         is_close = progress.multiplier_level or progress.step < _EARLY_STEPS
         wait = self.interval(progress) if is_close else _SLACK_INTERVAL
         return progress.step > 0 and progress.step - progress.checked_at >= wait
 
-    def adapt(self, progress: Progress, excess: float, elapsed: int) -> float:
+    def adapt(self, progress: Progress, excess: float, elapsed: int, first: float) -> float:
         """The method of multipliers on log λ. Returns λ̂, which responds at once too, as a level.
 
-        `excess` is how far the constraint is broken, in a unit of the strategy's choice.
+        `excess` is how far the constraint is broken, in a unit of the strategy's choice. An idle
+        λ starts at the level `first`.
         """
         error = math.copysign(min(math.log1p(abs(excess)), 1.0), excess)
         highest = _HIGHEST / min(progress.multiplier_unit or 1.0, 1.0)
@@ -50,7 +51,7 @@ class PushingLeader(Leader):
             level = min(progress.multiplier_level * math.exp(rate * error), highest)
             progress.multiplier_level = level if level >= _LOWEST else 0.0
         elif error > 0:
-            progress.multiplier_level = self.first_level
+            progress.multiplier_level = max(first, _LOWEST)
         return min(progress.multiplier_level * math.exp(error), highest)
 
     def push(self, progress: Progress, stake: Stake, gradient: list[Tensor], level: float) -> Rows:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from ..._move.choice import mean_and_error
-from ..._move.crossing import bisect, descend_across
+from ..._move.crossing import descend_across, furthest_share
 from ..._move.descent import Descent
 from ..._move.folds import divide
 from ..._objective.batches import Batch
@@ -25,7 +25,13 @@ _SAMPLED = 2**14  # The examples that stand for a larger set
 _WATCHED = 512  # Of those, the most that are held out
 _PARTS = 16  # Their spread gives the standard error.
 _AIM = 0.9  # Of the limit. The rest is room for noise, which a retreat would have to take back.
+# Of the starting loss. So much of a rise may be the noise of large steps, which fades with the
+# learning rate. A pull cannot mend it, and adds noise of its own.
+_JITTER = 0.1
+_TRIFLE = 0.02  # Of what was learnt. A retreat that gives up less is not worth a search for a pull.
 _MOST_PULLS = 32
+
+Rise = Callable[[], tuple[float, float]]  # Measures the rise now, with its standard error
 
 
 class RiseLeader(PushingLeader):
@@ -33,7 +39,7 @@ class RiseLeader(PushingLeader):
     is only watched: its rise sets λ, and at the end it says how much is left to mend.
     """
 
-    first_level, short_run = 1.0, 40
+    short_run = 40
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
@@ -55,11 +61,9 @@ class RiseLeader(PushingLeader):
         size = max(problem.draw_size * self.interval(progress) // 8, 1)
         self._watch(progress, turn, size)
         assert progress.rise is not None
-        # An idle leader steps in early, since what has been forgotten is slow to come back.
-        aim = self.limit * (_AIM if progress.multiplier_level else _AIM / 2)
-        scale = max(self.limit, 1e-3 * abs(progress.first_val_loss)) or 1.0
         progress.multiplier_unit = 1.0  # The pull is a loss like the user's own.
-        if not (level := self.adapt(progress, (progress.rise - aim) / scale, elapsed)):
+        first = min(abs(progress.rise / (progress.first_val_loss or 1.0)), 1.0)
+        if not (level := self.adapt(progress, self._excess(progress), elapsed, first)):
             return Leader.plan(self, progress)
         stake, gradient, _ = self.gradient(progress, self._fitted_batches(turn, size), self._pull)
         return self.push(progress, stake, gradient, level)
@@ -80,41 +84,56 @@ class RiseLeader(PushingLeader):
             return mean_and_error(losses - before, masses)
 
         if not (found := rise())[0] <= self.limit:
-            self._mend(progress, stake, start, lambda: rise()[0] <= self.limit)
+            self._mend(progress, stake, start, rise, found[0])
             found = rise()
         progress.rise, progress.rise_error = found
         progress.held_out_loss = float(masses @ before / masses.sum()) + progress.rise
         progress.val_loss = problem.val_loss()
 
+    def _excess(self, progress: Progress) -> float:
+        """How far the rise is above the aim, whatever the scale of the loss."""
+        assert progress.rise is not None
+        # An idle leader steps in early, since what has been forgotten is slow to come back.
+        aim = self.limit * (_AIM if progress.multiplier_level else _AIM / 2)
+        jitter = _JITTER * abs(progress.first_val_loss)
+        aim += jitter * max(1 - progress.step / self.run.settings.horizon(progress.step), 0)
+        return (progress.rise - aim) / (max(self.limit, jitter) or 1.0)
+
     def _mend(
-        self, progress: Progress, stake: Stake, start: list[Tensor], holds: Callable[[], bool]
+        self, progress: Progress, stake: Stake, start: list[Tensor], rise: Rise, whole: float
     ) -> None:
-        """Pull until the limit holds, or retreat towards the origin: whichever leaves J0 lower."""
+        """Retreat towards the origin, or pull until the limit holds: whichever leaves J0 lower."""
         buffers, train = self.origin.present_buffers(), self.run.train
 
-        def holds_after(way_back: float) -> bool:
-            self.origin.approach(stake, start, buffers, 1 - way_back)
-            return holds()
+        def go_to(share: float) -> None:
+            self.origin.approach(stake, start, buffers, share)
 
-        pulled = descend_across(
-            Descent(self.run.problem.val, stake, self._pull),
-            start,
-            lambda k: self._fitted_batches(progress.val_draws + k, self.run.problem.draw_size),
-            holds,
-            min(max(progress.step // 25, 2), _MOST_PULLS),
-        )
-        if pulled:
-            stake.put(start, pulled[0], pulled[2])
-            loss = train.loss(progress.train_draws)
-        reach = next((way for way in (1 / 16, 1 / 4) if holds_after(way)), 1.0)
-        way_back = reach * bisect(lambda share: holds_after(reach * share))[1]
-        self.origin.approach(stake, start, buffers, 1 - way_back)
-        if pulled and loss < train.loss(progress.train_draws):
-            self.origin.approach(stake, start, buffers, 1.0)
-            stake.put(start, pulled[0], pulled[2])
-        elif way_back > 0.5:
+        def rise_at(share: float) -> float:
+            go_to(share)
+            return rise()[0]
+
+        def training_loss_at(share: float) -> float:
+            go_to(share)
+            return train.loss(progress.train_draws)
+
+        kept = furthest_share(rise_at, whole, self.limit)
+        untrained, retreated, trained = map(training_loss_at, (0.0, kept, 1.0))
+        if retreated - trained > _TRIFLE * (untrained - trained):
+            pulled = descend_across(
+                Descent(self.run.problem.val, stake, self._pull),
+                start,
+                lambda k: self._fitted_batches(progress.val_draws + k, self.run.problem.draw_size),
+                lambda: rise()[0] <= self.limit,
+                min(max(progress.step // 25, 2), _MOST_PULLS),
+            )
+            if pulled:
+                stake.put(start, pulled[0], pulled[2])
+                if train.loss(progress.train_draws) < retreated:
+                    return
+        go_to(kept)
+        if kept < 0.5:
             warn(
-                f"To keep max_rise={self.limit}, the weights went {way_back:.0%} of the way back "
+                f"To keep max_rise={self.limit}, the weights went {1 - kept:.0%} of the way back "
                 "to their start, so little was learnt. Raise the limit, or train for longer.",
             )
 

@@ -14,21 +14,28 @@ from ..._objective.stake import Stake
 from ..agent import Leader
 from ..controls import Rows
 from ..progress import Progress
-from .pushing import PushingLeader
+from .pushing import SHORT_INTERVAL, PushingLeader
 
 _MARGIN = 0.02  # How far under z to aim, as a share of it: the estimate of Φ is that noisy.
 _OVERSHOOT = 0.08  # How far under z a leader that has pushed may end, as a share of z
 _APPROACH = 0.4  # The share of the run in which a loss that starts above z should come down to it
+_FIRST_LEVEL = 0.05  # Of the training gradient's size
+_STRONG = 0.5  # Of the training gradient's size, too
 _MOST_STEPS_DOWN, _MOST_STEPS_UP = 128, 32
 
 
 class TargetLeader(PushingLeader):
-    first_level, short_run = 0.05, 200
+    short_run = 200
 
     @property
     def target(self) -> float:
         assert self.run.settings.target is not None
         return self.run.settings.target
+
+    def interval(self, progress: Progress) -> int:
+        """A push that is held adds its batch's noise again and again, so a strong one is not."""
+        is_strong = progress.leader_effort > _STRONG * progress.gradient_norm
+        return SHORT_INTERVAL if is_strong else super().interval(progress)
 
     def plan(self, progress: Progress) -> Rows:
         problem, passes = self.run.problem, self.run.problem.passes
@@ -44,7 +51,7 @@ class TargetLeader(PushingLeader):
         found = self.gradient(progress, batches, loss_of) if is_shared else None
         loss = found[2] if found and math.isfinite(found[2]) else problem.val.mean(batches)
         self.run.note_val_loss(progress, loss, elapsed)
-        if not (level := self.adapt(progress, self._excess(progress), elapsed)):
+        if not (level := self.adapt(progress, self._excess(progress), elapsed, _FIRST_LEVEL)):
             return Leader.plan(self, progress)
         stake, gradient, _ = found or self.gradient(progress, batches, loss_of)
         return self.push(progress, stake, gradient, level)

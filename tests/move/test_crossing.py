@@ -1,0 +1,23 @@
+"""The search for the share of a move that keeps a limit."""
+
+import math
+
+import pytest
+
+from torch_stackelberg._move.crossing import furthest_share
+
+
+@pytest.mark.parametrize(
+    ("rise_at", "limit", "boundary"),
+    [
+        (lambda s: s**2, 0.25, 0.5),
+        (lambda s: s**2, 1e-4, 0.01),
+        (lambda s: s * (s - 0.8), 0.0, 0.8),
+        (lambda s: 3 * s, 0.6, 0.2),
+        (lambda s: math.expm1(8 * s), math.expm1(2.4), 0.3),
+        (lambda s: s if s < 0.7 else math.nan, 0.4, 0.4),
+    ],
+    ids=["parabola", "tight", "it falls first", "line", "exponential", "not finite"],
+)
+def test_the_share_is_just_short_of_the_boundary(rise_at, limit, boundary):
+    assert 0.75 * boundary < furthest_share(rise_at, rise_at(1.0), limit) <= boundary + 1e-9
