@@ -14,9 +14,7 @@ from .._ranks import Ranks
 from .randomness import borrowed_generators, seed_everything
 
 _MODULES_OWN = frozenset(vars(nn.Module()))
-_LARGE = (
-    2**16
-)  # Larger tensors, such as masks and tables, are copied only if the model writes them.
+_LARGE = 2**16  # Larger tensors, such as masks, are copied only if the model writes them.
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 _POWER_ITERATE = re.compile(r"(.*_)?u\d*")  # How spectral norms name their singular vector
 
