@@ -119,6 +119,19 @@ def test_no_pass_is_larger_than_the_users(options):
     assert max(size for size, _ in seen) == 16
 
 
+@pytest.mark.parametrize("options", [{}, {"target": 0.3}, {"max_rise": 3.0}])
+def test_passes_stay_within_a_tiny_batch_of_the_user(options):
+    model, sizes = deep(2), []
+    data = {"train": loader(TRAIN, 2), "val": loader(blobs(24, 2), 2)}
+    model.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
+    optimizer = stackelberg(model, total_steps=4, plan_every=None, **data, **options)
+    for rows in torch.arange(8).view(4, 2):
+        optimizer.zero_grad()
+        F.cross_entropy(model(TRAIN[0][rows]), TRAIN[1][rows]).backward()
+        optimizer.step()
+    assert max(sizes) == 2
+
+
 def test_a_million_trusted_examples_cost_no_more_than_a_sample():
     many = tuple(x.repeat(340, *[1] * (x.ndim - 1)) for x in TEST)
     assert sum(size for size, _ in passes_of(deep(2), 10, val=many)) < 30_000

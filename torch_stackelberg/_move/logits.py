@@ -174,7 +174,7 @@ class Logits:
 
     def _recognise_loss_fn(self) -> None:
         """A `loss_fn` of any make takes logits if a shift of all of them leaves it unchanged."""
-        pair, batch = self.passes.batch_loss, self.problem.val.filler()
+        pair, batch = self.passes.batch_loss, self.problem.val.filler(self.problem.pass_size)
         if not isinstance(pair, PairLoss):
             return
         verdicts = []

@@ -121,7 +121,7 @@ class Problem:
 
     def settle(self, passes: int = _SETTLING) -> None:
         if self.passes.loan.followers:
-            if (batch := self.val.filler()) is not None:
+            if (batch := self.val.filler(self.pass_size)) is not None:
                 self.passes.settle(batch, passes)
             self.passes.loan.adopt_statistics(self.ranks)
 
@@ -130,7 +130,7 @@ class Problem:
         while True:
             try:
                 with self.borrow():
-                    if (batch := self.val.filler()) is not None:
+                    if (batch := self.val.filler(self.pass_size)) is not None:
                         self.passes.find_gradient_mode(batch)
                     batches = self.draw(0, self.pass_size)
                     loss, norms = self.val.add_gradient(

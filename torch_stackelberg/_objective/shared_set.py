@@ -70,9 +70,10 @@ class SharedSet:
     def own_batches(self) -> Iterator[Batch]:
         return self.source.whole(*self._turn)
 
-    def filler(self) -> Batch | None:
-        """Any batch, for a pass whose loss does not matter."""
-        return next(self.read(range(min(self.data.units, self.units(8))), 8), None)
+    def filler(self, most: int) -> Batch | None:
+        """Any small batch of at most so many examples, for a pass whose loss does not matter."""
+        size = min(most, 8)
+        return next(self.read(range(min(self.data.units, self.units(size))), size), None)
 
     def rows(self, batches: Iterable[Batch], row_of: LossOf) -> list[Tensor]:
         """A few numbers from each of this rank's batches, still on the device."""
@@ -128,9 +129,9 @@ class SharedSet:
         if not self.passes.sharded:
             yield from ((batch, True) for batch in batches)
             return
-        remaining = iter(batches)
+        remaining, filled = iter(batches), None
         while self.ranks.total((batch := next(remaining, None)) is not None)[0]:
-            filled = batch or self.filler()
+            filled = batch or filled or self.filler(2)
             assert filled is not None
             yield filled, batch is not None
 
