@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -27,6 +27,7 @@ LEAST_EXAMPLES = 8  # Two to hold out in each fold
 _FIRST_STEPS = 16  # Per fold. The first fold goes on while held-out examples ask for more.
 _STEP = 0.35  # Of the length that is best for one step. More derails a model after a strong shift.
 _STRETCH = 1.2  # For a classifier, whose accuracy peaks further along the mean than along one fold
+_SOFT = 0.5  # The scale of the logits during the descent
 _SAMPLED = (512, 2**14)  # The range of the sample that stands for a larger set, in examples
 _HELD_OUT = 512  # Each is evaluated at every share, and more would hardly sharpen the choice.
 _HELD_OUT_SEQUENCES = 128  # Each of these holds many labels.
@@ -63,7 +64,6 @@ class CrossValidation:
         self.problem, self.stake, self.start, self.origin = problem, stake, start, list(start)
         self.most_steps = max(gradients // FOLDS, 2)
         self.logits = Logits(problem)
-        self._statistics: dict[int, Statistics] = {}  # At the end of each fold's move, by its id
 
     def run(self) -> Outcome:
         problem, val = self.problem, self.problem.val
@@ -83,14 +83,18 @@ class CrossValidation:
             self.stake.put(self.start)
             return Outcome()
         share = choice.share * (_STRETCH if self.logits.is_classifier else 1.0)
+        self.stake.put(self.origin, total, max(share, 1.0) / len(folds))
+        self.norms.put(self._statistics(places), min(share, 1.0))
         self.stake.put(self.origin, total, share / len(folds))
-        ends = zip(*(self._statistics[id(fold)] for fold in folds), strict=True)
-        self.norms.put([torch.stack(layer).mean(0) for layer in ends], share)
         self._scale_head(self.stake.weights, choice.gain)
         return Outcome(min(choice.share, 1.0), choice.loss)
 
     def _temper(self, folds: list[Fold]) -> None:
-        """Scale the output layer first, so that no step is spent on mere overconfidence."""
+        """Scale the output layer first, so that no step is spent on mere overconfidence.
+
+        A model that is about as sure as it should be is made less so. Otherwise only the few
+        examples that it gets wrong would have a gradient, and the descent would memorise those.
+        """
         problem, val = self.problem, self.problem.val
         self.logits.find_head(self.stake, self.start)
         if self.logits.head:
@@ -98,7 +102,8 @@ class CrossValidation:
             rows = val.rows(val.read(places, problem.pass_size), self.logits.measure)
             for k in self.logits.head:
                 self.origin[k] = self.origin[k].clone()
-            self._scale_head(self.origin, tempered(val.pooled(rows)).gain)
+            best = tempered(val.pooled(rows)).gain
+            self._scale_head(self.origin, min(best, _SOFT * max(best, 1.0)))
 
     def _scale_head(self, tensors: list[Tensor], gain: float) -> None:
         for k in self.logits.head:
@@ -171,13 +176,18 @@ class CrossValidation:
                 queue = [place for place in order if place not in taken]
             yield list(val.read(drawn, self.problem.pass_size, chance.randrange(2**31)))
 
+    def _statistics(self, places: Sequence[int]) -> Statistics:
+        """BatchNorm's, at the present weights."""
+        val = self.problem.val
+        sample = places[:: max(len(places) // val.units(_CALIBRATED), 1)]
+        return self.norms.measure(val.read(sample, self.problem.pass_size))
+
     def _along(self, move: list[Tensor], fold: Fold) -> list[Tensor]:
         """For each held-out part of this rank, its row at every share."""
         problem, val = self.problem, self.problem.val
         size = max(math.ceil(len(fold.held_out) * val.unit_size / _PARTS), 2)
         parts, columns = list(val.read(fold.held_out, min(size, problem.pass_size))), []
-        sample = fold.fitted[:: max(len(fold.fitted) // val.units(_CALIBRATED), 1)]
-        ends = self._statistics[id(fold)] = self.norms.measure(val.read(sample, problem.pass_size))
+        ends = self._statistics(fold.fitted)
         for share in SHARES:
             self.stake.put(self.origin, move, share)
             self.norms.put(ends, share)
