@@ -48,13 +48,9 @@ def print_tables(records: list[dict[str, Any]]) -> None:
     means = {name: [spread(s.mean(0), 2) for s in results.grid(name, setups)] for name in names}
     table("By set-up", labels, means)
 
-    gains = {}
-    for size, name in ((100, "ours 100"), (500, "ours"), (2000, "ours 2000")):
-        for label, setup in zip(labels, setups, strict=True):
-            gain = results.grid(name, [setup]) - results.grid("plain", [setup])
-            if not np.isnan(gain).all():
-                gains[f"{size}: {label}"] = by_task(gain, "+")
-    table("Gain over plain training, by validation size", header, gains)
+    sizes = {100: "ours 100", 500: "ours", 2000: "ours 2000"}
+    by_size = {str(n): by_task(results.grid(name, setups[::2])) for n, name in sizes.items()}
+    table("By validation size, under the cosine schedule", header, by_size)
 
     def others(name: str) -> list[str]:
         grids = results.grid(name, setups, ["shift"]), results.grid(name, setups[:2], ["tabular"])

@@ -1,5 +1,6 @@
 """Runs a function in real processes, over gloo on loopback."""
 
+import faulthandler
 import multiprocessing
 import os
 import time
@@ -19,6 +20,7 @@ def _main(function, rank, size, folder, arguments, timeout):
     store, limit = f"file://{folder}/store", timedelta(seconds=timeout)
     dist.init_process_group("gloo", init_method=store, rank=rank, world_size=size, timeout=limit)
     torch.save(function(rank, *arguments), folder / f"{rank}.pt")
+    faulthandler.dump_traceback_later(10, exit=True)  # In torch 2.6, the teardown can hang.
     dist.destroy_process_group()
 
 

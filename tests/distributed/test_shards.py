@@ -26,6 +26,8 @@ from ..problems import (
 from ..processes import on_ranks
 from .test_replicas import train_share
 
+pytestmark = pytest.mark.skipif(torch.__version__ < "2.7", reason="its FSDP2 does not run on CPUs")
+
 
 def sharded(model):
     mesh = init_device_mesh("cpu", (dist.get_world_size(),))
