@@ -127,7 +127,7 @@ def test_the_scale_of_the_loss_does_not_matter(scale):
     def run(factor):
         model = fitted(classifier())
         steered(model, loss_fn=lambda outputs, y: factor * F.cross_entropy(outputs, y))
-        return val_loss(model, TEST)
+        return val_loss(model, TEST), model[-1].weight.norm().item()
 
     assert run(scale) == pytest.approx(run(1.0), rel=0.03)
 

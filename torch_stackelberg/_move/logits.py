@@ -90,7 +90,7 @@ class Logits:
                 if self.head:
                     has_classes = criterion.function is not F.binary_cross_entropy_with_logits
                     margins = outputs.amax(1) - outputs.mean(1) if has_classes else outputs.abs()
-                    row[2] = margins.mean()
+                    row[2] = margins.mean() * self._unit(criterion)
                     losses = [loss + self._replay(criterion, gain) - own for gain in GAINS]
                 if self.is_classifier:
                     scores = list(self._briers(criterion))
@@ -145,6 +145,12 @@ class Logits:
                 plain = torch.stack([F.cross_entropy(outputs * g, labels.long()) for g in GAINS])
                 return (losses / losses.sum() - plain / plain.sum()).abs().sum() < 0.02
         return losses.new_zeros((), dtype=torch.bool)
+
+    def _unit(self, criterion: Criterion) -> Tensor | float:
+        """The factor by which a `loss_fn` exceeds a cross-entropy, where all logits are equal."""
+        if criterion.function is not self._loss_fn or self._missing is not None:
+            return 1.0
+        return self._replay(criterion, 0.0) / math.log(criterion.outputs.shape[1])
 
     def _briers(self, criterion: Criterion) -> Tensor:
         """Brier's score at each gain. Unlike a log loss, it pays little for mere certainty."""
