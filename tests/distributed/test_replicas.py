@@ -223,7 +223,7 @@ def hidden_wrapper(rank):
     train_share(DistributedDataParallel(model), optimizer, range(40))
     moved, limited = weights_of(model), DistributedDataParallel(fitted(classifier(), TEST))
     start = val_loss(limited.module, TEST)
-    optimizer = stackelberg(limited, val=blobs(600, 2), max_rise=0.1, plan_every=None)
+    optimizer = stackelberg(limited, val=blobs(2400, 2), max_rise=0.1, plan_every=None)
     train_share(limited, optimizer, range(40))
     return moved, weights_of(limited), val_loss(model, TEST), val_loss(limited.module, TEST) - start
 

@@ -75,7 +75,7 @@ def steer_and_limit(rank):
     report = steer(model, blobs(300, 2), loss_fn=F.cross_entropy)
     knowing = fitted(classifier(), TEST)
     start = val_loss(knowing, TEST)
-    optimizer = stackelberg(sharded(knowing), val=blobs(600, 2), max_rise=0.1, plan_every=None)
+    optimizer = stackelberg(sharded(knowing), val=blobs(2400, 2), max_rise=0.1, plan_every=None)
     train_share(knowing, optimizer, range(40))
     return report.trust, val_loss(gathered(model), TEST), val_loss(gathered(knowing), TEST) - start
 
