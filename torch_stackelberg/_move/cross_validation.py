@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import random
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -26,7 +25,9 @@ LEAST_EXAMPLES = 8  # Two to hold out in each fold
 # These three were chosen on held-out sets: see "How the defaults were chosen" in the benchmarks.
 _FIRST_STEPS = 16  # Per fold. The first fold goes on while held-out examples ask for more.
 _STEP = 0.35  # Of the length that is best for one step. More derails a model after a strong shift.
-_STRETCH = 1.2  # For a classifier, whose accuracy peaks further along the mean than along one fold
+_STRETCH = 1.2  # At the least. Accuracy peaks further along the mean than along one fold.
+_WHOLE = 0.85  # A share above this lies nearest to the move's end, or beyond it.
+_STEADY = 128  # Labels that measure the step's length. With 32, it varied by a factor of 10.
 _SOFT = 0.5  # The scale of the logits during the descent
 _SAMPLED = (512, 2**14)  # The range of the sample that stands for a larger set, in examples
 _HELD_OUT = 512  # Each is evaluated at every share, and more would hardly sharpen the choice.
@@ -39,6 +40,15 @@ _PARTS = 4  # Per fold, so that their spread gives a standard error
 class Outcome:
     trust: float = 0.0
     held_out_loss: float | None = None
+
+
+@dataclass
+class _Moves:
+    """What the folds have done, between them."""
+
+    total: list[Tensor]  # The sum of their moves
+    distance: float  # The sum of those moves' lengths
+    rows: list[Tensor]  # The held-out losses along each
 
 
 def warn_if_too_few(examples: float, units: float) -> bool:
@@ -62,7 +72,11 @@ class CrossValidation:
 
     def __init__(self, problem: Problem, stake: Stake, start: list[Tensor], gradients: int) -> None:
         self.problem, self.stake, self.start, self.origin = problem, stake, start, list(start)
-        self.most_steps = max(gradients // FOLDS, 2)
+        labels = problem.ranks.total(problem.draw_size * problem.mass_per_example)[0]
+        draws = min(round(_STEADY / labels), 4)
+        # Small batches are joined to measure the length, if the budget has room for that.
+        self.probed = draws if 1 < draws <= gradients - FOLDS * _FIRST_STEPS else 0
+        self.most_steps = max((gradients - self.probed) // FOLDS, 2)
         self.logits = Logits(problem)
 
     def run(self) -> Outcome:
@@ -77,17 +91,22 @@ class CrossValidation:
         # The statistics of a set that lacks classes would not serve those classes.
         is_whole = problem.coordinates.shared and not self.logits.lacks_classes
         self.norms = BatchNorms(problem, is_whole)
-        total, rows = self._fit(folds)
-        choice = choose(val.pooled(rows))
+        moves = self._fit(folds)
+        choice = choose(val.pooled(moves.rows))
         if not math.isfinite(choice.loss):
             self.stake.put(self.start)
             return Outcome()
-        share = choice.share * (_STRETCH if self.logits.is_classifier else 1.0)
-        self.stake.put(self.origin, total, max(share, 1.0) / len(folds))
+        share = choice.share * self._stretch(moves)
+        self.stake.put(self.origin, moves.total, max(share, 1.0) / len(folds))
         self.norms.put(self._statistics(places), min(share, 1.0))
-        self.stake.put(self.origin, total, share / len(folds))
+        self.stake.put(self.origin, moves.total, share / len(folds))
         self._scale_head(self.stake.weights, choice.gain)
         return Outcome(min(choice.share, 1.0), choice.loss)
+
+    def _stretch(self, moves: _Moves) -> float:
+        """Averaging shortens the folds' move, by up to √FOLDS. A classifier gets that back."""
+        length = self.stake.length(moves.total) if self.logits.is_classifier else 0.0
+        return min(max(moves.distance / length, _STRETCH), math.sqrt(FOLDS)) if length else 1.0
 
     def _temper(self, folds: list[Fold]) -> None:
         """Scale the output layer first, so that no step is spent on mere overconfidence.
@@ -109,8 +128,7 @@ class CrossValidation:
         for k in self.logits.head:
             tensors[k].mul_(gain)
 
-    def _fit(self, folds: list[Fold]) -> tuple[list[Tensor], list[Tensor]]:
-        """The sum of the folds' moves, and the held-out losses along each."""
+    def _fit(self, folds: list[Fold]) -> _Moves:
         loss_of = functools.partial(self.logits.loss, mode=self.norms.mode)
         descent = Descent(self.problem.val, self.stake, loss_of)
         steps = min(_FIRST_STEPS, self.most_steps)
@@ -122,15 +140,29 @@ class CrossValidation:
             leave=False,
             disable=True if self.problem.ranks.rank else None,
         ) as self.bar:
-            steps, move, rows = self._pilot(descent, folds[0], steps)
-            self.bar.total = self.bar.n + (len(folds) - 1) * steps
-            total = [tensor.clone() for tensor in move]
-            for seed, fold in enumerate(folds[1:], start=1):
+            if self.probed:
+                draws = itertools.islice(folds[0].draws(self.problem), self.probed)
                 descent.start(self.origin)
-                self._descend(descent, self._draws(fold, seed), steps)
-                torch._foreach_add_(total, move := descent.move())
-                rows += self._along(move, fold)
-        return total, rows
+                descent.step([batch for draw in draws for batch in draw], 0.0)
+            steps, move, rows = self._pilot(descent, folds[0], steps)
+            moves = _Moves([tensor.clone() for tensor in move], self.stake.length(move), rows)
+            self._add(moves, descent, folds[1:], steps)
+            # The first fold's examples are too few to see a small gain, so all of them get a say.
+            is_short = choose(self.problem.val.pooled(moves.rows)).share > _WHOLE
+            if is_short and steps + 2 * steps <= self.most_steps:
+                torch._foreach_zero_(moves.total)
+                moves = _Moves(moves.total, 0.0, [])
+                self._add(moves, descent, folds, 2 * steps)
+        return moves
+
+    def _add(self, moves: _Moves, descent: Descent, folds: list[Fold], steps: int) -> None:
+        self.bar.total = self.bar.n + len(folds) * steps
+        for fold in folds:
+            descent.start(self.origin)
+            self._descend(descent, fold.draws(self.problem), steps)
+            torch._foreach_add_(moves.total, move := descent.move())
+            moves.distance += self.stake.length(move)
+            moves.rows += self._along(move, fold)
 
     def _pilot(
         self, descent: Descent, fold: Fold, steps: int
@@ -140,7 +172,7 @@ class CrossValidation:
         A model that is far from the trusted data needs a path that bends, which no share of a
         straight move can show. So the whole move is compared with that of half as many steps.
         """
-        draws, done, has_retried, shorter = self._draws(fold, 0), 0, False, None
+        draws, done, has_retried, shorter = fold.draws(self.problem), 0, False, None
         steps //= 2
         descent.start(self.origin)
         while True:
@@ -161,20 +193,6 @@ class CrossValidation:
         for batches in itertools.islice(draws, steps):
             descent.step(batches, _STEP)
             self.bar.update()
-
-    def _draws(self, fold: Fold, seed: int) -> Iterator[list[Batch]]:
-        """Batches that go through the fold's examples in one random order after another."""
-        val, chance = self.problem.val, random.Random(seed)
-        count, queue = val.units(self.problem.draw_size), list[int]()
-        while True:
-            drawn, queue = queue[:count], queue[count:]
-            if len(drawn) < count:
-                taken = set(drawn)
-                order = chance.sample(fold.fitted, len(fold.fitted))
-                fresh = [place for place in order if place not in taken][: count - len(drawn)]
-                drawn, taken = drawn + fresh, set(fresh)
-                queue = [place for place in order if place not in taken]
-            yield list(val.read(drawn, self.problem.pass_size, chance.randrange(2**31)))
 
     def _statistics(self, places: Sequence[int]) -> Statistics:
         """BatchNorm's, at the present weights."""

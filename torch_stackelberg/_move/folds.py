@@ -2,9 +2,11 @@
 
 import collections
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from .._objective.batches import Batch
+from .._objective.problem import Problem
 from .._objective.shared_set import SharedSet
 
 FOLDS = 4  # Two fit too little of the set; eight cost twice as much and did no better.
@@ -16,6 +18,21 @@ class Fold:
 
     fitted: list[int]
     held_out: list[int]
+    seed: int
+
+    def draws(self, problem: Problem) -> Iterator[list[Batch]]:
+        """Batches that go through the fitted examples in one random order after another."""
+        val, chance = problem.val, random.Random(self.seed)
+        count, queue = val.units(problem.draw_size), list[int]()
+        while True:
+            drawn, queue = queue[:count], queue[count:]
+            if len(drawn) < count:
+                taken = set(drawn)
+                order = chance.sample(self.fitted, len(self.fitted))
+                fresh = [place for place in order if place not in taken][: count - len(drawn)]
+                drawn, taken = drawn + fresh, set(fresh)
+                queue = [place for place in order if place not in taken]
+            yield list(val.read(drawn, problem.pass_size, chance.randrange(2**31)))
 
 
 def divide(
@@ -43,7 +60,7 @@ def divide(
     fold_of = {key: turn % FOLDS for turn, key in enumerate(chosen)}
     pairs = [(place, fold_of.get(key)) for place, key in zip(places, keys, strict=True)]
     folds = [
-        Fold([p for p, fold in pairs if fold != k], [p for p, fold in pairs if fold == k])
+        Fold([p for p, fold in pairs if fold != k], [p for p, fold in pairs if fold == k], k)
         for k in range(min(FOLDS, len(chosen)))
     ]
     return folds, examples
