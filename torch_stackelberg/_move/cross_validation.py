@@ -15,7 +15,7 @@ from .._objective.problem import Problem
 from .._objective.stake import Stake
 from .._warnings import warn
 from .batch_norms import BatchNorms, Statistics
-from .choice import SHARES, best_share, choose, is_clearly_lower, tempered
+from .choice import SHARES, Choice, best_share, choose, is_clearly_lower, tempered
 from .descent import Descent
 from .folds import FOLDS, Fold, divide
 from .logits import Logits
@@ -91,8 +91,7 @@ class CrossValidation:
         # The statistics of a set that lacks classes would not serve those classes.
         is_whole = problem.coordinates.shared and not self.logits.lacks_classes
         self.norms = BatchNorms(problem, is_whole)
-        moves = self._fit(folds)
-        choice = choose(val.pooled(moves.rows))
+        moves, choice = self._fit(folds)
         if not math.isfinite(choice.loss):
             self.stake.put(self.start)
             return Outcome()
@@ -128,7 +127,7 @@ class CrossValidation:
         for k in self.logits.head:
             tensors[k].mul_(gain)
 
-    def _fit(self, folds: list[Fold]) -> _Moves:
+    def _fit(self, folds: list[Fold]) -> tuple[_Moves, Choice]:
         loss_of = functools.partial(self.logits.loss, mode=self.norms.mode)
         descent = Descent(self.problem.val, self.stake, loss_of)
         steps = min(_FIRST_STEPS, self.most_steps)
@@ -148,12 +147,13 @@ class CrossValidation:
             moves = _Moves([tensor.clone() for tensor in move], self.stake.length(move), rows)
             self._add(moves, descent, folds[1:], steps)
             # The first fold's examples are too few to see a small gain, so all of them get a say.
-            is_short = choose(self.problem.val.pooled(moves.rows)).share > _WHOLE
-            if is_short and steps + 2 * steps <= self.most_steps:
+            choice = choose(self.problem.val.pooled(moves.rows))
+            if choice.share > _WHOLE and steps + 2 * steps <= self.most_steps:
                 torch._foreach_zero_(moves.total)
                 moves = _Moves(moves.total, 0.0, [])
                 self._add(moves, descent, folds, 2 * steps)
-        return moves
+                choice = choose(self.problem.val.pooled(moves.rows))
+        return moves, choice
 
     def _add(self, moves: _Moves, descent: Descent, folds: list[Fold], steps: int) -> None:
         self.bar.total = self.bar.n + len(folds) * steps
