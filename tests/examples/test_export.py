@@ -7,7 +7,7 @@ import torch
 from text.tables import read_rows
 from vision.data import load_splits
 
-from benchmarks import export
+from benchmarks.move import export
 
 WEAK = [('a "weak", café', "A")]
 POOL = [(f"question {k}", "AB"[k % 2]) for k in range(230)]

@@ -9,7 +9,7 @@ from torch import nn
 from torch.profiler import profile
 from torch.utils.checkpoint import checkpoint
 
-from benchmarks.memory import live_tensor_bytes
+from benchmarks.common.memory import live_tensor_bytes
 
 from ..problems import (
     TEST,

@@ -6,7 +6,7 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 
-from benchmarks.memory import live_tensor_bytes
+from benchmarks.common.memory import live_tensor_bytes
 from torch_stackelberg import solve
 
 from ..problems import assert_same, regression, weights_of

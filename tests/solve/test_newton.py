@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from benchmarks import fits, nist
+from benchmarks.solving import fits, nist
 from torch_stackelberg import solve
 from torch_stackelberg._objective.batches import Batch
 from torch_stackelberg._objective.expansion import BatchedExpansion, Expansion, expand

@@ -19,10 +19,10 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_stackelberg import StackelbergOptimizer
 
-from .markdown import head, row, spread
-from .rivals import train
-from .store import Store, use_one_thread
-from .tasks import BATCH, Setup, Task, batches, fashion
+from benchmarks.common.markdown import head, row, spread
+from benchmarks.move.rivals import train
+from benchmarks.common.store import Store, use_one_thread
+from benchmarks.common.tasks import BATCH, Setup, Task, batches, fashion
 
 TARGETS = (0.4, 0.8)
 WEIGHTS = (0.06, 0.12, 0.25, 0.5, 0.7, 1.0)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .tasks import Pair, Setup, Task, batches, outputs
+from benchmarks.common.tasks import Pair, Setup, Task, batches, outputs
 
 FINE_TUNING_STEPS = (20, 50, 200)
 FINE_TUNING_RATE = 0.25  # Of the base's learning rate.

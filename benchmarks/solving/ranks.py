@@ -18,9 +18,9 @@ import torch.distributed as dist
 from torch_stackelberg import Solution
 from torch_stackelberg._ranks import Ranks
 
-from .markdown import head, row
-from .memory import live_tensor_bytes
-from .networks import PROBLEMS, Network
+from benchmarks.common.markdown import head, row
+from benchmarks.common.memory import live_tensor_bytes
+from benchmarks.solving.networks import PROBLEMS, Network
 
 TOL = 1e-4
 SLICES = (4, 8, 16)

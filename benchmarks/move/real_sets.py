@@ -1,13 +1,15 @@
-"""Five public sets whose training data is imperfect by nature, each with a trusted pool.
+"""Nine public sets whose training data is imperfect by nature, each with a trusted pool.
 
 docs/benchmarks.md says where their files come from, and who made them.
 """
 
 import collections
 import csv
+import functools
 import gzip
 import random
 import re
+import statistics
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from .tasks import Pair, Task
+from benchmarks.common.tasks import Pair, Task
 
 Labelled = list[tuple[str, str]]
 ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
@@ -27,13 +29,13 @@ _QUESTION_TYPES = {
 
 
 def load_real(folder: Path, name: str, seed: int, val_size: int = 200) -> Task:
-    """`val_size` examples of the pool are trusted, and the others are the test set."""
+    """`val_size` examples of the pool are trusted. The test set leaves out at least 200."""
     if not (file := FEATURES / f"{name}.pt").exists():
         FEATURES.mkdir(parents=True, exist_ok=True)
         torch.save(SETS[name](folder), file)
     train, (x, y) = torch.load(file, weights_only=True)
     order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed))
-    val, test = ((x[rows], y[rows]) for rows in (order[:val_size], order[val_size:]))
+    val, test = ((x[rows], y[rows]) for rows in (order[:val_size], order[max(val_size, 200) :]))
     return Task(train, val, test, F.mse_loss if y.is_floating_point() else F.cross_entropy)
 
 
@@ -79,13 +81,65 @@ def _trec(folder: Path) -> tuple[Pair, ...]:
     return _from_terms(*trec_questions(folder), ngram_range=(1, 2))
 
 
-def _hausa(folder: Path) -> tuple[Pair, ...]:
+def _headlines(language: str, folder: Path) -> tuple[Pair, ...]:
     def read(*names: str) -> Labelled:
-        rows = (row for name in names for row in _table(folder / "hausa" / name, "\t")[1:])
+        rows = (row for name in names for row in _table(folder / language / name, "\t")[1:])
         return [(row[-2], row[-1]) for row in rows]
 
     weak, pool = read("train_clean_noisy_labels.tsv"), read("dev.tsv", "test.tsv")
     return _from_terms(_without(weak, pool), pool, analyzer="char_wb", ngram_range=(3, 5))
+
+
+def _agnews(folder: Path) -> tuple[Pair, ...]:
+    def read(name: str, label: str) -> Labelled:
+        return [(row["text"], row[label]) for row in _records(folder / "agnews" / name)]
+
+    pool = read("samplesTest.csv", "gt")[:4000]
+    crowd = _without(read("samples10000valMed.csv", "label"), pool)
+    return _from_terms(crowd, pool, stop_words="english")
+
+
+def _gas(folder: Path) -> tuple[Pair, ...]:
+    def read(*batches: int) -> list[list[str]]:
+        return [r for k in batches for r in _table(folder / "gas" / f"batch{k}.dat", " ")]
+
+    sets = read(1, 2, 3, 4, 5, 6), read(8, 9)
+    values = ([[float(cell.split(":")[1]) for cell in r[1:129]] for r in rows] for rows in sets)
+    features = (x.clamp(-8, 8) for x in _standardised(*map(np.arcsinh, values)))
+    labels = _classes(*([("", row[0]) for row in rows] for rows in sets))
+    return tuple(zip(features, labels, strict=True))
+
+
+def _uvvis(folder: Path) -> tuple[Pair, ...]:
+    from rdkit import Chem, rdBase
+    from rdkit.Chem.rdFingerprintGenerator import GetMorganGenerator
+    from scipy.sparse import csr_matrix
+    from sklearn.decomposition import TruncatedSVD
+
+    def medians(pattern: str, column: str) -> dict[str, float]:
+        values = collections.defaultdict(list)
+        for file in sorted((folder / "uvvis").glob(pattern)):
+            for row in _records(file):
+                if row[column] and (molecule := Chem.MolFromSmiles(row["smiles"])):
+                    name = Chem.MolToSmiles(molecule, isomericSmiles=False)
+                    values[name].append(float(row[column]))
+        return {name: statistics.median(found) for name, found in values.items()}
+
+    def counts(names: list[str]) -> csr_matrix:
+        rows = [morgan.GetCountFingerprintAsNumPy(Chem.MolFromSmiles(name)) for name in names]
+        return csr_matrix(np.log1p(np.stack(rows), dtype=np.float32))
+
+    with rdBase.BlockLogs():
+        computed = medians("smiles_target_*.csv", "energy_max_osc")
+        peaks = medians("all_lambda_max_*.csv", "peakwavs_max")
+        measured = {name: 1239.84 / peak for name, peak in peaks.items() if 180 <= peak <= 1100}
+        names = sorted(computed.keys() & measured.keys())
+        random.Random(0).shuffle(names)
+        pool, train, morgan = names[:2000], names[2000:], GetMorganGenerator(2, fpSize=4096)
+        reduction = TruncatedSVD(256, random_state=0).fit(counts(train))
+        x = _standardised(*(reduction.transform(counts(part)) for part in (train, pool)))
+    y = _standardised([[computed[name]] for name in train], [[measured[name]] for name in pool])
+    return tuple(zip(x, y, strict=True))
 
 
 def _goemotions(folder: Path) -> tuple[Pair, ...]:
@@ -169,6 +223,11 @@ def _table(path: Path, separator: str = ",") -> list[list[str]]:
         return list(filter(None, csv.reader(file, delimiter=separator, quoting=csv.QUOTE_NONE)))
 
 
+def _records(path: Path) -> list[dict[str, str]]:
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
 def _without(rows: Labelled, pool: Labelled) -> Labelled:
     texts = {text for text, _ in pool}
     return [row for row in rows if row[0] not in texts]
@@ -187,5 +246,13 @@ def _standardised(*sets: Any) -> list[torch.Tensor]:
 
 
 SETS = {
-    "trec": _trec, "hausa": _hausa, "goemotions": _goemotions, "bandgap": _bandgap, "usps": _usps
-}  # fmt: skip
+    "trec": _trec,
+    "hausa": functools.partial(_headlines, "hausa"),
+    "yoruba": functools.partial(_headlines, "yoruba"),
+    "agnews": _agnews,
+    "goemotions": _goemotions,
+    "bandgap": _bandgap,
+    "uvvis": _uvvis,
+    "usps": _usps,
+    "gas": _gas,
+}

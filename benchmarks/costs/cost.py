@@ -20,12 +20,12 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_stackelberg import StackelbergOptimizer
 
-from . import workloads
-from .markdown import head, row
-from .memory import EAGER_FREE, Peak
-from .store import Store, use_one_thread
-from .tasks import batches
-from .workloads import Workload
+from benchmarks.costs import workloads
+from benchmarks.common.markdown import head, row
+from benchmarks.common.memory import EAGER_FREE, Peak
+from benchmarks.common.store import Store, use_one_thread
+from benchmarks.common.tasks import batches
+from benchmarks.costs.workloads import Workload
 
 # The workload, its trusted examples, the steps, and the options
 TIMED: list[tuple[str, int, int, dict[str, Any]]] = [

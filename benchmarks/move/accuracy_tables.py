@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from examples.vision.corruptions import TASKS
 
-from .markdown import spread, table
+from benchmarks.common.markdown import spread, table
 
 RECIPES = (
     "plain", "early stopping", "both sets", "replay", "fine-tune 20", "fine-tune 50",

@@ -16,10 +16,10 @@ from torch.utils.data import DataLoader, TensorDataset
 from examples.vision.corruptions import TASKS
 from torch_stackelberg import StackelbergOptimizer
 
-from .accuracy_tables import print_tables
-from .rivals import RIVALS, train
-from .store import Store, use_one_thread
-from .tasks import BATCH, Setup, Task, load_task
+from benchmarks.move.accuracy_tables import print_tables
+from benchmarks.move.rivals import RIVALS, train
+from benchmarks.common.store import Store, use_one_thread
+from benchmarks.common.tasks import BATCH, Setup, Task, load_task
 
 SEEDS = (0, 1, 2)  # The defaults were chosen on seeds 100 and 101.
 SETUPS = [Setup(model, schedule) for model in ("mlp", "cnn") for schedule in ("cosine", "constant")]

@@ -20,10 +20,10 @@ import torch.nn.functional as F
 from torch import Tensor
 from torchdiffeq import odeint
 
-from .markdown import head, row
-from .memory import EAGER_FREE, Peak
-from .networks import Network
-from .store import Store
+from benchmarks.common.markdown import head, row
+from benchmarks.common.memory import EAGER_FREE, Peak
+from benchmarks.solving.networks import Network
+from benchmarks.common.store import Store
 
 TOL = 1e-4
 LIMIT = 600.0  # Seconds for one run

@@ -10,8 +10,8 @@ from torch.utils.checkpoint import checkpoint
 
 from examples.vision.models import build_model
 
-from .task_pairs import LanguageModel, token_loss
-from .tasks import Pair, Setup, load_task
+from benchmarks.limits.task_pairs import LanguageModel, token_loss
+from benchmarks.common.tasks import Pair, Setup, load_task
 
 
 @dataclass

@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 from PIL import Image
 
-from .real_sets import digit_images, trec_questions
+from benchmarks.move.real_sets import digit_images, trec_questions
 
 TRUSTED = 200
 

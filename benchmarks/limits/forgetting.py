@@ -20,11 +20,11 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_stackelberg import StackelbergOptimizer
 
-from . import task_pairs
-from .markdown import head, row, spread
-from .store import Store, use_one_thread
-from .task_pairs import TaskPair
-from .tasks import batches
+from benchmarks.limits import task_pairs
+from benchmarks.common.markdown import head, row, spread
+from benchmarks.common.store import Store, use_one_thread
+from benchmarks.limits.task_pairs import TaskPair
+from benchmarks.common.tasks import batches
 
 WEIGHTS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 # The limits, the seeds (the defaults were chosen on 100 and 101), and the sweeps' weights

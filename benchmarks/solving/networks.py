@@ -13,7 +13,7 @@ from torch import nn
 
 from torch_stackelberg import Solution, solve
 
-from .markdown import head, row
+from benchmarks.common.markdown import head, row
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Limits on a kept loss, against replay, distillation and Cooper."""
