@@ -1,4 +1,4 @@
-"""How much memory is left."""
+"""How much memory is left, and whether an error means that it has run out."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +12,14 @@ _FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),  # cgroup v2
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """The allocators of the CPU and of MPS raise a plain RuntimeError, which only its text marks."""
+    words = ("out of memory", "can't allocate memory", "not enough memory")
+    return isinstance(error, (MemoryError, torch.OutOfMemoryError)) or (
+        type(error) is RuntimeError and any(word in str(error) for word in words)
+    )
 
 
 def free_bytes(device: torch.device) -> int:

@@ -1,17 +1,23 @@
-"""The leader's terminal move, for a model that has been trained by other means."""
+"""The leader's move, for a model that has been trained by other means."""
 
 from typing import Any
 
 import torch
 from torch import nn
 
+from ._data.sources import DATASET_BATCH
 from ._game.agent import LEADER
-from ._move.cross_validation import GRADIENTS, CrossValidation
-from ._objective.masks import Leader
-from ._objective.model import BatchLoss, LossFn, choose_loss
-from ._objective.problem import Problem
-from ._objective.shared_set import checked_val_loss
-from ._optimizer.report import Report
+from ._model.coordinates import Coordinates, LeaderSpec
+from ._model.evaluator import Evaluator
+from ._model.isolated import IsolatedModel
+from ._model.user_loss import BatchLoss, LossFn, choose_loss
+from ._move.checks import check_trusted_set
+from ._move.move import GRADIENTS, Move
+from ._objective.rehearsal import rehearse_gradient, with_smaller_passes
+from ._objective.rollback import changing_weights
+from ._objective.training import TrainingLoss
+from ._objective.validation import ValidationLoss
+from ._report import Report
 
 
 @torch.compiler.disable
@@ -21,40 +27,49 @@ def steer(
     *,
     loss_fn: LossFn | None = None,
     batch_loss: BatchLoss | None = None,
-    leader: Leader = None,
+    train_data: Any = None,
+    val_groups: Any = None,
+    leader: LeaderSpec = None,
     process_group: Any = None,
 ) -> Report:
     """Move a trained model towards trusted data, in place, as far as cross-validation supports.
 
-    This is the move with which `StackelbergOptimizer` ends a run that has no target, and the
+    With `train_data`, this is the move with which `StackelbergOptimizer` ends a run, and the
     arguments mean the same. It serves averaged weights, a restored best epoch, or someone else's
-    model. If it fails or is interrupted, the weights are as they were.
+    model. Without `train_data`, nothing holds the outputs on the training inputs, which matters
+    most if the trusted set is small. If it fails or is interrupted, the weights are as they were.
 
-    Its passes are as large as the batches of `val_data`, and run under your autocast, if any.
+    Its passes are at most as large as the batches of your loaders, and run under your autocast.
 
     Returns:
         A `Report`. Its `held_out_loss` is honest if the model has not been fitted to `val_data`.
     """
-    problem = Problem(model, val_data, choose_loss(loss_fn, batch_loss), leader, process_group)
-    stake = problem.stake([p for p in problem.model.parameters() if p.requires_grad], LEADER)
-    if not stake.parameters:
+    isolated = IsolatedModel(model, process_group)
+    isolated.find_ranks()
+    evaluator = Evaluator(isolated, choose_loss(loss_fn, batch_loss))
+    coordinates = Coordinates(isolated.module, leader)
+    trainable = [p for p in isolated.module.parameters() if p.requires_grad]
+    parameters = coordinates.select(LEADER, trainable, isolated.ranks)
+    if not parameters.parameters:
         raise ValueError(f"leader={leader!r} leaves nothing to move. Name some parameters.")
-    if torch.is_autocast_enabled(kind := problem.device.type):
-        problem.passes.habits.autocast = torch.get_autocast_dtype(kind)
+    if torch.is_autocast_enabled(kind := isolated.devices[0].type):
+        isolated.observer.autocast = torch.get_autocast_dtype(kind)
+    val = ValidationLoss(evaluator, val_data, "val_data", val_groups)
+    train = None if train_data is None else TrainingLoss(evaluator, train_data)
+
+    def move() -> Report:
+        rehearse_gradient(val, parameters)
+        with changing_weights(isolated, parameters) as start:
+            outcome = Move(val, train, parameters, coordinates.shared).run(start, GRADIENTS)
+            loss = val.checked(val.value(may_sample=True))
+        return Report(val_loss=loss, trust=outcome.trust, held_out_loss=outcome.held_out_loss)
+
     with torch.inference_mode(False), torch.no_grad():
-        with problem.borrow():
-            problem.first_look()
-        problem.rehearse(stake)
-        with problem.terminal_move(stake) as start:
-            outcome = CrossValidation(problem, stake, start, GRADIENTS).run()
-            problem.settle()
-            loss = checked_val_loss(problem.val_loss())
-    return Report(
-        step=0,
-        val_loss=loss,
-        multiplier=0.0,
-        target_met=None,
-        trust=outcome.trust,
-        history=[],
-        held_out_loss=outcome.held_out_loss,
-    )
+        with isolated.isolated():
+            if train is not None:
+                train.set_batch_size(DATASET_BATCH)
+            val.find_requirements()
+            val.regroup()
+            val.estimate()
+            check_trusted_set(val, train)
+        return with_smaller_passes(move, [val])

@@ -18,14 +18,13 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_stackelberg import StackelbergOptimizer
-
-from benchmarks.costs import workloads
 from benchmarks.common.markdown import head, row
 from benchmarks.common.memory import EAGER_FREE, Peak
 from benchmarks.common.store import Store, use_one_thread
 from benchmarks.common.tasks import batches
+from benchmarks.costs import workloads
 from benchmarks.costs.workloads import Workload
+from torch_stackelberg import StackelbergOptimizer
 
 # The workload, its trusted examples, the steps, and the options
 TIMED: list[tuple[str, int, int, dict[str, Any]]] = [

@@ -8,10 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from examples.vision.models import build_model
-
-from benchmarks.limits.task_pairs import LanguageModel, token_loss
 from benchmarks.common.tasks import Pair, Setup, load_task
+from benchmarks.limits.task_pairs import LanguageModel, token_loss
+from examples.vision.models import build_model
 
 
 @dataclass

@@ -18,13 +18,12 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_stackelberg import StackelbergOptimizer
-
-from benchmarks.limits import task_pairs
 from benchmarks.common.markdown import head, row, spread
 from benchmarks.common.store import Store, use_one_thread
-from benchmarks.limits.task_pairs import TaskPair
 from benchmarks.common.tasks import batches
+from benchmarks.limits import task_pairs
+from benchmarks.limits.task_pairs import TaskPair
+from torch_stackelberg import StackelbergOptimizer
 
 WEIGHTS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 # The limits, the seeds (the defaults were chosen on 100 and 101), and the sweeps' weights

@@ -17,12 +17,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_stackelberg import StackelbergOptimizer
-
 from benchmarks.common.markdown import head, row, spread
-from benchmarks.move.rivals import train
 from benchmarks.common.store import Store, use_one_thread
 from benchmarks.common.tasks import BATCH, Setup, Task, batches, fashion
+from benchmarks.move.rivals import train
+from torch_stackelberg import StackelbergOptimizer
 
 TARGETS = (0.4, 0.8)
 WEIGHTS = (0.06, 0.12, 0.25, 0.5, 0.7, 1.0)

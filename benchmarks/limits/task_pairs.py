@@ -10,8 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.move.rivals import plainly_trained
 from benchmarks.common.tasks import BATCH, DEVIATION, MEAN, Pair, Setup, Task, fashion
+from benchmarks.move.rivals import plainly_trained
 
 KEPT = 400
 

@@ -13,13 +13,12 @@ from typing import Any
 
 from torch.utils.data import DataLoader, TensorDataset
 
-from examples.vision.corruptions import TASKS
-from torch_stackelberg import StackelbergOptimizer
-
-from benchmarks.move.accuracy_tables import print_tables
-from benchmarks.move.rivals import RIVALS, train
 from benchmarks.common.store import Store, use_one_thread
 from benchmarks.common.tasks import BATCH, Setup, Task, load_task
+from benchmarks.move.accuracy_tables import print_tables
+from benchmarks.move.rivals import RIVALS, train
+from examples.vision.corruptions import TASKS
+from torch_stackelberg import StackelbergOptimizer
 
 SEEDS = (0, 1, 2)  # The defaults were chosen on seeds 100 and 101.
 SETUPS = [Setup(model, schedule) for model in ("mlp", "cnn") for schedule in ("cosine", "constant")]

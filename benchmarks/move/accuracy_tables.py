@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from examples.vision.corruptions import TASKS
-
 from benchmarks.common.markdown import spread, table
+from examples.vision.corruptions import TASKS
 
 RECIPES = (
     "plain", "early stopping", "both sets", "replay", "fine-tune 20", "fine-tune 50",

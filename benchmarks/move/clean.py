@@ -5,11 +5,11 @@ Usage: python -m benchmarks.clean
 
 import numpy as np
 
-from benchmarks.move.accuracy import SEEDS, ours
 from benchmarks.common.markdown import spread, table
-from benchmarks.move.rivals import plainly_trained
 from benchmarks.common.store import Store, use_one_thread
 from benchmarks.common.tasks import Setup, load_task
+from benchmarks.move.accuracy import SEEDS, ours
+from benchmarks.move.rivals import plainly_trained
 
 SETUPS = (Setup("mlp", "cosine"), Setup("cnn", "cosine"))
 # The trusted examples, and the classes that they may have

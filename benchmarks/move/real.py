@@ -16,14 +16,20 @@ import numpy as np
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_stackelberg import StackelbergOptimizer, steer
-from torch_stackelberg._move import cross_validation
-
 from benchmarks.common.markdown import spread, table
-from benchmarks.move.real_sets import SETS, load_real
-from benchmarks.move.rivals import FINE_TUNING_STEPS, cleanlab, fine_tuned, plainly_trained, replay, train
 from benchmarks.common.store import Store, use_one_thread
 from benchmarks.common.tasks import BATCH, Setup, Task, outputs
+from benchmarks.move.real_sets import SETS, load_real
+from benchmarks.move.rivals import (
+    FINE_TUNING_STEPS,
+    cleanlab,
+    fine_tuned,
+    plainly_trained,
+    replay,
+    train,
+)
+from torch_stackelberg import StackelbergOptimizer, steer
+from torch_stackelberg._move import cross_validation
 
 SETUP = Setup("mlp", "cosine", 1500)
 SEEDS, TUNING_SEEDS = range(5), range(100, 104)

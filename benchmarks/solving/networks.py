@@ -11,9 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from torch_stackelberg import Solution, solve
-
 from benchmarks.common.markdown import head, row
+from torch_stackelberg import Solution, solve
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 
-from benchmarks.solving import fits
 from benchmarks.common.markdown import head, row
 from benchmarks.common.store import Store
+from benchmarks.solving import fits
 
 LIMIT = 60.0  # Seconds for one problem
 

@@ -15,12 +15,11 @@ from unittest import mock
 import torch
 import torch.distributed as dist
 
-from torch_stackelberg import Solution
-from torch_stackelberg._ranks import Ranks
-
 from benchmarks.common.markdown import head, row
 from benchmarks.common.memory import live_tensor_bytes
 from benchmarks.solving.networks import PROBLEMS, Network
+from torch_stackelberg import Solution
+from torch_stackelberg._ranks.group import Ranks
 
 TOL = 1e-4
 SLICES = (4, 8, 16)

@@ -22,8 +22,8 @@ from torchdiffeq import odeint
 
 from benchmarks.common.markdown import head, row
 from benchmarks.common.memory import EAGER_FREE, Peak
-from benchmarks.solving.networks import Network
 from benchmarks.common.store import Store
+from benchmarks.solving.networks import Network
 
 TOL = 1e-4
 LIMIT = 600.0  # Seconds for one run

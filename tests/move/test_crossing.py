@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from torch_stackelberg._move.crossing import furthest_share
+from torch_stackelberg._limits.crossing import furthest_share
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,9 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from benchmarks.common.tasks import Setup, load_task
 from benchmarks.move.accuracy import ours
 from benchmarks.move.rivals import plainly_trained
-from benchmarks.common.tasks import Setup, load_task
 from torch_stackelberg import steer
 
 from ..problems import (

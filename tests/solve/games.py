@@ -5,15 +5,17 @@ from contextlib import contextmanager
 import torch
 import torch.nn.functional as F
 
+from torch_stackelberg._data.batches import Batch
 from torch_stackelberg._game.agent import Agent
 from torch_stackelberg._game.constraint import Constraint
 from torch_stackelberg._game.game import Game
 from torch_stackelberg._game.slices import Slices
-from torch_stackelberg._objective.batches import Batch
+from torch_stackelberg._model.evaluator import Evaluator
+from torch_stackelberg._model.isolated import IsolatedModel
+from torch_stackelberg._model.parameters import Parameters
+from torch_stackelberg._model.user_loss import PairLoss
 from torch_stackelberg._objective.objective import Objective
-from torch_stackelberg._objective.sandbox import sandbox
-from torch_stackelberg._objective.weights import Weights
-from torch_stackelberg._ranks import Ranks
+from torch_stackelberg._ranks.group import Ranks
 from torch_stackelberg._solve.grid import Grid
 
 from ..problems import regression
@@ -22,10 +24,22 @@ HORIZON, ALPHA, BETA, EPSILON, MULTIPLIER = 1.2, 0.7, 0.3, 0.05, 2.5
 
 
 @contextmanager
+def objectives(model, loss):
+    """Yields a function that gives the model's mean loss on some batches as an `Objective`."""
+    isolated = IsolatedModel(model)
+    weights = Parameters([p for p in model.parameters() if p.requires_grad])
+    evaluator, start = Evaluator(isolated, loss), weights.read()
+    with isolated.isolated(), weights.replaced_by(weights.tensors):
+        yield lambda *batches: Objective(
+            evaluator, weights, start, [Batch.of(b, 0) for b in batches]
+        )
+
+
+@contextmanager
 def nonlinear_game(steps=8, stages=None, integrator="euler", slices=1, bound=None, group=None):
     """Yields the game and random controls, of which the game holds this rank's rows."""
     model, train, val = regression()
-    weights = Weights(list(model.parameters()))
+    weights = Parameters(list(model.parameters()))
     leads = torch.arange(len(weights)) % 2 == 0
     agents = {
         "follower": Agent(ALPHA, BETA, ~leads, bound),
@@ -33,14 +47,14 @@ def nonlinear_game(steps=8, stages=None, integrator="euler", slices=1, bound=Non
     }
     grid = Grid(HORIZON, steps, stages or steps)
     controls = {
-        role: a.clip(a.own(0.3 * weights.zeros(grid.stages).normal_()))
+        role: a.clip(a.own(0.3 * torch.randn(grid.stages, len(weights), dtype=torch.float64)))
         for role, a in agents.items()
     }
-    with sandbox(model, weights, lambda model, batch: F.mse_loss(model(batch[0]), batch[1])) as box:
-        field, validation = (Objective(box, [Batch.of(data, 0)]) for data in (train, val))
-        cut = Slices(grid.stages, slices, Ranks(group, weights.device))
+    with objectives(model, PairLoss(F.mse_loss)) as objective:
+        field, validation = (objective(data) for data in (train, val))
+        cut = Slices(grid.stages, slices, Ranks(group))
         flow = grid.flow(field, integrator, 1e-8)
-        yield Game(flow, box.theta, agents, validation, Constraint(MULTIPLIER), cut), controls
+        yield Game(flow, field.start, agents, validation, Constraint(MULTIPLIER), cut), controls
 
 
 def _loss(theta, data):

@@ -61,7 +61,9 @@ def test_integrator_gradient_matches_differences(integrator):
 def settled_shot(game, controls, rho, stacked=None):
     """Sweep from wrong boundary values until no gaps are left."""
     modes = Modes.of(*field_spectrum(game.flow.field, game.start, 5), game.flow.step, 1)
-    shooting = Shooting(game, modes, stacked, rho)
+    shooting = Shooting(
+        game, modes, [rho * agent.weight for agent in game.agents.values()], stacked
+    )
     starts, costates = game.start.expand(game.slices.count, -1), None
     for _ in range(2 * game.slices.count + 1):
         shot = shooting.sweep(controls, starts, costates)

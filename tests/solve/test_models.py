@@ -8,13 +8,11 @@ import torch.nn.functional as F
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from torch_stackelberg import solve
-from torch_stackelberg._objective.batches import Batch
-from torch_stackelberg._objective.graph import plain_attention
-from torch_stackelberg._objective.objective import Objective
-from torch_stackelberg._objective.sandbox import sandbox
-from torch_stackelberg._objective.weights import Weights
+from torch_stackelberg._model.graph import plain_attention
+from torch_stackelberg._model.parameters import Parameters
 
 from ..zoo import MODELS
+from .games import objectives
 
 pytestmark = pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")
 
@@ -41,11 +39,11 @@ def reference_product(model, batch, vector):
 
 
 def product_error(model, batch, loss=loss_of):
-    weights = Weights(trainable(model))
-    vector = F.normalize(weights.zeros().normal_(), dim=0)
+    weights = Parameters(trainable(model))
+    vector = F.normalize(weights.read().normal_(), dim=0)
     expected = reference_product(model, batch, vector)
-    with sandbox(model, weights, loss) as box, plain_attention():
-        (found,) = Objective(box, [Batch.of(batch, 0)]).curvature(box.theta, vector[None])
+    with objectives(model, loss) as objective, plain_attention():
+        (found,) = objective(batch).curvature(weights.read(), vector[None])
     return (found - expected).norm() / expected.norm()
 
 

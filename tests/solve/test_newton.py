@@ -9,15 +9,12 @@ import torch.nn.functional as F
 
 from benchmarks.solving import fits, nist
 from torch_stackelberg import solve
-from torch_stackelberg._objective.batches import Batch
 from torch_stackelberg._objective.expansion import BatchedExpansion, Expansion, expand
-from torch_stackelberg._objective.objective import Objective
-from torch_stackelberg._objective.sandbox import sandbox
-from torch_stackelberg._objective.weights import Weights
 
 from ..problems import regression
 from ..quadratic import Point
 from ..zoo import Cube, Net
+from .games import objectives
 
 EQUILIBRIA = ["nash", "stackelberg"]
 
@@ -69,9 +66,10 @@ def test_dense_derivatives_match_autograd(kind):
         return ((x @ w1.view(2, 3).T + b1).tanh() @ w2 + b2 - y[:, 0]).square().mean()
 
     points, directions = torch.randn(2, 3, 11, dtype=torch.float64)
-    batches = [Batch.of((x[:5], y[:5]), 0), Batch.of((x[5:], y[5:]), 0)]
-    with sandbox(model, Weights(list(model.parameters())), pair_loss) as box:
-        found = kind(Objective(box, batches)).hessians(points, directions[:, None])
+    with objectives(model, pair_loss) as objective:
+        found = kind(objective((x[:5], y[:5]), (x[5:], y[5:]))).hessians(
+            points, directions[:, None]
+        )
     hessian = torch.func.jacrev(torch.func.grad(loss))
     for matrices, point, direction in zip(found, points, directions, strict=True):
         third = torch.func.jacrev(hessian)(point) @ direction
@@ -92,8 +90,8 @@ def test_dense_derivatives_match_autograd(kind):
 def test_a_model_that_cannot_be_batched_is_visited_point_by_point(forward, kind):
     _, train, val = regression()
     model = Net(forward, line=torch.nn.Linear(3, 1).double())
-    with sandbox(model, Weights(list(model.parameters())), pair_loss) as box:
-        assert type(expand(Objective(box, [Batch.of(train, 0)]))) is kind
+    with objectives(model, pair_loss) as objective:
+        assert type(expand(objective(train))) is kind
     solution = solve(model, train, val, loss_fn=F.mse_loss, steps=4, multiplier=1.0)
     assert (solution.status, solution.algorithm) == ("converged", "newton")
 

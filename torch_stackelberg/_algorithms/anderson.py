@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._ranks import Ranks
+from .._ranks.group import Ranks
 
 MEMORY = 12
 

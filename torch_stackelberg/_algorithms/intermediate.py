@@ -12,14 +12,15 @@ from .._game.modes import Modes, field_spectrum
 from .._game.shooting import Shooting, Shot
 from .anderson import Anderson
 from .iterate import Iterate, much_changed
-from .rules import Rule, backtrack
+from .rules import Rule, backtrack, step_all
 
 COARSE_RANK = 20
 
 
 def intermediate(game: Game, rule: Rule, path: Path, stacked: Flow | None) -> Iterator[Iterate]:
     anderson, slices = Anderson(game.slices.ranks), game.slices
-    shooting = Shooting(game, _coarse_model(game, path), stacked, game.horizon / slices.count)
+    rho = [agent.weight * game.horizon / slices.count for agent in game.agents.values()]
+    shooting = Shooting(game, _coarse_model(game, path), rho, stacked)
     controls, sized_for = path.controls, None
     while True:
         constraint = game.constraint
@@ -41,10 +42,7 @@ def intermediate(game: Game, rule: Rule, path: Path, stacked: Flow | None) -> It
         costate_gaps = (shot.costates - costates)[:-1][mine] * spread
         yield _measure(game, shot, energy, state_gaps / max(steps), costate_gaps)
 
-        after = {
-            role: rule(agent, controls[role], shot.gradients[role], stiffness[role])
-            for role, agent in game.agents.items()
-        }
+        after = step_all(game, rule, controls, shot.gradients, stiffness)
         change = {role: after[role] - controls[role] for role in after}
         image = [
             *after.values(),

@@ -4,12 +4,12 @@ Both rules take the *stiffness* of the agent's cost: its curvature in u beyond t
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
 
-from .._game.agent import Agent
+from .._game.agent import Agent, Controls
 from .._game.game import Game, Path
 
 Rule = Callable[[Agent, Tensor, Tensor, float | Tensor], Tensor]
@@ -36,6 +36,16 @@ RULES: dict[str, Rule] = {
     "augmented": augmented_rule,
     "intermediate": augmented_rule,
 }
+
+
+def step_all(
+    game: Game, rule: Rule, controls: Controls, gradients: Controls, stiffness: Mapping[str, float]
+) -> Controls:
+    """Every agent's step, from gradients that were all taken at the same controls."""
+    return {
+        role: rule(agent, controls[role], gradients[role], stiffness[role])
+        for role, agent in game.agents.items()
+    }
 
 
 def running_stiffness(game: Game, role: str) -> float:

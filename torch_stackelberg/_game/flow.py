@@ -32,8 +32,11 @@ class Flow(ABC):
     def duration(self) -> float:
         return self.step * self.substeps
 
-    def forward(self, start: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
-        """The states around the stages that `velocity` covers, and ∫ ½|θ|² over these stages."""
+    def field_at(self, stage: int) -> Field:
+        return self.field
+
+    def forward(self, start: Tensor, velocity: Tensor, first: int = 0) -> tuple[Tensor, Tensor]:
+        """The states around the stages that `velocity` covers from stage `first`, and ∫ ½|θ|²."""
         states = start.new_empty(len(velocity) + 1, *start.shape)
         states[0] = theta = start
         energy = start.new_zeros(())
@@ -44,20 +47,25 @@ class Flow(ABC):
         return states, energy
 
     def backward(
-        self, states: Tensor, velocity: Tensor, costates: Tensor, weights: Tensor, first: int = 0
-    ) -> tuple[Tensor, Tensor]:
+        self,
+        states: Tensor,
+        velocity: Tensor,
+        costates: Tensor,
+        weights: Tensor,
+        first: int,
+        means: Tensor,
+    ) -> Tensor:
         """Sweep one costate per agent back from `costates`; `weights` holds each agent's a.
 
-        Returns each agent's mean costate over each stage, and its costate at the start. The
-        latter is not computed at time 0, where nothing depends on it.
+        Each agent's mean costate over each stage is written to `means`. Returns the costates at
+        the start, which are not computed at time 0, where nothing depends on them.
         """
         weights = weights.view(-1, *[1] * (costates.ndim - 1))
-        means = costates.new_empty(len(costates), len(velocity), *costates.shape[1:])
         for row in reversed(range(len(velocity))):
             means[:, row], costates = self.pull_back(
                 states[row], velocity[row], costates, weights, first + row
             )
-        return means, costates
+        return costates
 
     @abstractmethod
     def advance(self, theta: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,15 +82,14 @@ class Flow(ABC):
 class EulerFlow(Flow):
     """θ_{j+1} = θ_j + h (−∇J0(θ_j) + v),   p_j = (I − h H_j) p_{j+1} + h a θ_j."""
 
-    def forward(self, start: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, start: Tensor, velocity: Tensor, first: int = 0) -> tuple[Tensor, Tensor]:
         if self.substeps > 1:
-            return super().forward(start, velocity)
+            return super().forward(start, velocity, first)
         # With every state stored, the arithmetic can be done for all steps at once.
         states = torch.cat([start[None], velocity])
         states[1:] *= self.step
-        for theta, following in itertools.pairwise(states):
-            gradient = self.field.gradient(theta)
-            following.sub_(gradient, alpha=self.step).add_(theta)
+        for stage, (theta, following) in enumerate(itertools.pairwise(states), start=first):
+            following.sub_(self.field_at(stage).gradient(theta), alpha=self.step).add_(theta)
         return states, _square(states[:-1]) * (self.step / 2)
 
     def advance(self, theta: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
@@ -97,7 +104,7 @@ class EulerFlow(Flow):
         for offset, state in reversed(list(enumerate(self.inside(theta, v)))):
             total = p if total is None else total + p
             if stage or offset:
-                product = self.field.curvature(state, p)
+                product = self.field_at(stage).curvature(state, p)
                 p = p.addcmul(a, state, value=self.step).sub_(product, alpha=self.step)
         assert total is not None
         return total if self.substeps == 1 else total / self.substeps, p

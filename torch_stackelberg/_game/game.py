@@ -1,7 +1,7 @@
 """The game: both agents' costs and their gradients, from exact sweeps of the flow."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -29,10 +29,11 @@ class Path:
     states: Tensor
     end: Tensor  # θ(T)
     energy: float  # ∫ ½|θ|²
-    validation: Validation
+    validation: Validation | None
 
     @cached_property
     def _validated(self) -> tuple[Tensor, Tensor]:
+        assert self.validation is not None
         return self.validation.value_and_gradient(self.end)
 
     @property
@@ -51,9 +52,11 @@ class Game:
     flow: Flow
     start: Tensor  # θ(0)
     agents: dict[str, Agent]  # Those that act, the follower first
-    validation: Validation
+    validation: Validation | None
     constraint: Constraint
     slices: Slices
+    # In place of `validation`, for a game that ends before the run does: p(T) by role and state
+    final_costate: Callable[[str, Tensor], Tensor] | None = None
 
     @property
     def horizon(self) -> float:
@@ -71,7 +74,9 @@ class Game:
 
         def sweep(start: Tensor) -> Tensor:
             nonlocal states, energy
-            states, gained = self.flow.forward(start, self.velocity(controls))
+            states, gained = self.flow.forward(
+                start, self.velocity(controls), self.slices.rows.start
+            )
             energy = float(gained)
             return states[-1]
 
@@ -80,13 +85,11 @@ class Game:
 
     def costates(self, path: Path, ends: Tensor, weights: Tensor) -> Tensor:
         """Each stage's mean costate, for each row of `ends` with its running weight a."""
-        means = ends.new_empty(len(ends), 0, len(self.start))
+        means = ends.new_empty(len(ends), len(self.slices.rows), len(self.start))
 
         def sweep(costates: Tensor) -> Tensor:
-            nonlocal means
             velocity, first = self.velocity(path.controls), self.slices.rows.start
-            means, costates = self.flow.backward(path.states, velocity, costates, weights, first)
-            return costates
+            return self.flow.backward(path.states, velocity, costates, weights, first, means)
 
         self.slices.relay(sweep, ends, back=True)
         return means
@@ -105,7 +108,9 @@ class Game:
         """p(T): λ̂ ∇Φ for the leader, and 0 for the follower."""
         ends = self.start.new_zeros(len(roles), len(self.start))
         for end, role in zip(ends, roles, strict=True):
-            if role == LEADER:
+            if self.final_costate:
+                end.copy_(self.final_costate(role, path.end))
+            elif role == LEADER:
                 torch.mul(path.val_gradient, self.constraint.estimate(path.val_loss), out=end)
         return ends
 

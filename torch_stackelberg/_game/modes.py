@@ -70,8 +70,15 @@ class Modes:
         gain = step * torch.where(rate > 1e-4, (1 - decay) / rate, substeps)
         return cls(vectors, decay, gain, step * substeps)
 
+    @classmethod
+    def flat(cls, like: Tensor, duration: float) -> "Modes":
+        """The model in which no direction decays."""
+        return cls(like.new_empty(0, len(like)), like.new_empty(0), like.new_empty(0), duration)
+
     def carry(self, deviation: Tensor, stages: Tensor | int) -> Tensor:
         """What is left of `deviation` after so many stages; a column of counts gives rows."""
+        if not len(self.vectors):
+            return deviation
         return deviation + ((deviation @ self.vectors.T) * (self.decay**stages - 1)) @ self.vectors
 
     def response(self, velocity: Tensor) -> Tensor:

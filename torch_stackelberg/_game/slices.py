@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .._ranks import Ranks
+from .._ranks.group import Ranks
 
 
 class Slices:

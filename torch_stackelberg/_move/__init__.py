@@ -1,1 +1,1 @@
-"""The leader's move at the terminal time, when no flow is left to undo it."""
+"""The leader's move at the end of a run: a descent on the trusted set, sized by cross-validation."""

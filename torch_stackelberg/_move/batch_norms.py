@@ -5,60 +5,53 @@ The move therefore descends on batch statistics as training does, and measures r
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import ExitStack
 
 import torch
 from torch import Tensor, nn
 
-from .._objective.batches import Batch
-from .._objective.loan import Mode
-from .._objective.problem import Problem
+from .._model.module_state import Mode
+from .._objective.validation import ValidationLoss
 
 _LEAST_BATCH = 8  # The statistics of fewer examples are mostly noise.
-_TINY = 1e-12
-
-Statistics = list[Tensor]  # For each layer, a row of means and a row of log variances
+_EXAMPLES = 128  # About so many give the running statistics.
 
 
 class BatchNorms:
-    """Use it while the model is borrowed. Unless `may_change`, it has no layers."""
+    """Use it while the model is isolated. Without `may_change` it has no layers."""
 
-    def __init__(self, problem: Problem, may_change: bool) -> None:
-        self.problem = problem
-        batch = min(problem.pass_size, problem.val.count / problem.ranks.size) / 2  # At the least
-        may_change = all(problem.ranks.gather(may_change and batch >= _LEAST_BATCH))
-        self.layers = problem.passes.loan.batch_norms() if may_change else {}
-        self.mode = Mode.TRAIN if self.layers else None
-        self._first = [(mean.clone(), var.clone()) for mean, var in self.layers.values()]
-        self.start = [_joined(mean, var) for mean, var in self._first]
+    def __init__(self, data: ValidationLoss, may_change: bool) -> None:
+        self.data = data
+        smallest_batch = min(data.pass_size, data.count / data.ranks.size) / 2
+        may_change = data.ranks.all(may_change and smallest_batch >= _LEAST_BATCH)
+        self.layers = data.model.state.batch_norms() if may_change else {}
+        self.mode = Mode.TRAIN if self.layers else data.evaluator.gradient_mode
+        self._first = [torch.stack(pair) for pair in self.layers.values()]
 
-    def measure(self, batches: Iterable[Batch]) -> Statistics:
-        """Those of these batches at the present weights. A layer that is not used keeps its own."""
+    def update(self, places: Sequence[int], share: float = 1.0) -> None:
+        """Move the statistics `share` of the way from the first ones to those of these units."""
         if not self.layers:
-            return []
-        sums = [start.new_zeros(3, start.shape[1]) for start in self.start]
+            return
+        data, sums = self.data, [_zeros_for(first) for first in self._first]
+        sample = places[:: max(len(places) // data.units(_EXAMPLES), 1)]
         with ExitStack() as hooks:
             for layer, total in zip(self.layers, sums, strict=True):
                 hooks.enter_context(layer.register_forward_pre_hook(functools.partial(_add, total)))
-            self.problem.val.rows(batches, lambda batch: self.problem.passes.loss(batch, self.mode))
-        self.problem.ranks.sum_each(sums)
-        return [
-            torch.where(count > 0, _joined(mean / count, var / count), start)
-            for (mean, var, count), start in zip(sums, self.start, strict=True)
-        ]
-
-    def put(self, ends: Statistics, share: float) -> None:
-        """Evaluate with the statistics that lie `share` of the way from the first ones to these."""
-        layers = zip(self.layers.values(), self._first, self.start, ends, strict=True)
-        for (mean, var), first, start, end in layers:
-            row, logs = start.lerp(end, share)
-            torch._foreach_copy_([mean, var], [row, logs.exp()] if share else list(first))
+            batches = data.on_device(data.read(sample, data.pass_size))
+            data.map(functools.partial(data.evaluator.loss, mode=self.mode), batches)
+        data.ranks.sum_each(sums)
+        for (mean, var), first, total in zip(self.layers.values(), self._first, sums, strict=True):
+            start = first.to(total)
+            end = torch.where(total[2] > 0, total[:2] / total[2], start)  # An unused layer stays.
+            mean.copy_(start[0].lerp(end[0], share))
+            var.copy_(start[1] ** (1 - share) * end[1] ** share)
 
 
-def _joined(mean: Tensor, var: Tensor) -> Tensor:
-    wide = torch.promote_types(mean.dtype, torch.float32)
-    return torch.stack([mean.to(wide), var.to(wide).clamp(min=_TINY).log()])
+def _zeros_for(statistics: Tensor) -> Tensor:
+    """Rows for the sums of the means and of the variances, and for the number of examples."""
+    wide = torch.promote_types(statistics.dtype, torch.float32)
+    return statistics.new_zeros(3, statistics.shape[1], dtype=wide)
 
 
 def _add(total: Tensor, layer: nn.Module, args: tuple[Tensor, ...]) -> None:

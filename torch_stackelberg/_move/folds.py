@@ -1,66 +1,107 @@
-"""Divides the trusted set so that what is held out is both unseen and typical."""
+"""Divides the trusted set so that nothing like a held-out example is fitted in its fold."""
 
 import collections
 import random
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
-from .._objective.batches import Batch
-from .._objective.problem import Problem
-from .._objective.shared_set import SharedSet
+import torch
+
+from .._data.batches import Batch
+from .._data.similarity import input_features, nearest_copies
+from .._objective.validation import ValidationLoss
 
 FOLDS = 4  # Two fit too little of the set; eight cost twice as much and did no better.
+_LEAST_CLUSTERS = 16  # Fewer clusters of near-copies may simply be the classes.
 
 
-@dataclass
+@dataclass(frozen=True)
 class Fold:
     """Places in this rank's share of the set."""
 
     fitted: list[int]
     held_out: list[int]
-    seed: int
-
-    def draws(self, problem: Problem) -> Iterator[list[Batch]]:
-        """Batches that go through the fitted examples in one random order after another."""
-        val, chance = problem.val, random.Random(self.seed)
-        count, queue = val.units(problem.draw_size), list[int]()
-        while True:
-            drawn, queue = queue[:count], queue[count:]
-            if len(drawn) < count:
-                taken = set(drawn)
-                order = chance.sample(self.fitted, len(self.fitted))
-                fresh = [place for place in order if place not in taken][: count - len(drawn)]
-                drawn, taken = drawn + fresh, set(fresh)
-                queue = [place for place in order if place not in taken]
-            yield list(val.read(drawn, problem.pass_size, chance.randrange(2**31)))
 
 
-def divide(
-    data: SharedSet, places: Sequence[int], labels: Mapping[int, int], most: int
-) -> tuple[list[Fold], float]:
-    """Folds that hold out up to `most` examples between them, and the number that they do.
+@dataclass(frozen=True)
+class Groups:
+    """The units of a sample that must share a fold: copies, near-copies and the user's groups."""
 
-    Repeats of an example share a fold, on any rank. Classes are dealt out evenly. The only example
-    of a class is never held out, since its fold would then mislead us about an unseen class.
-    """
-    keys = [key or place + 1 for key, place in zip(data.data.keys(places), places, strict=True)]
-    mine = {key: (labels.get(p, 0), data.unit_size) for key, p in zip(keys, places, strict=True)}
-    groups = {key: fact for theirs in data.ranks.gather(mine) for key, fact in theirs.items()}
-    sizes = collections.Counter(label for label, _ in groups.values())
-    eligible = sorted(key for key, (label, _) in groups.items() if sizes[label] > 1)
-    random.Random(0).shuffle(eligible)
+    places: Sequence[int]
+    of_place: list[int]  # The group of each of this rank's places
+    sizes: dict[int, float]  # The distinct examples in each group, on all ranks
+    has_loose_copies: bool  # Whether most examples have near-copies that could not be grouped
 
-    chosen, examples = list[int](), 0.0
-    for key in eligible:
-        if examples >= most and len(chosen) >= 2 * FOLDS:
-            break
-        chosen.append(key)
-        examples += groups[key][1]
-    chosen.sort(key=lambda key: groups[key][0])
-    fold_of = {key: turn % FOLDS for turn, key in enumerate(chosen)}
-    pairs = [(place, fold_of.get(key)) for place, key in zip(places, keys, strict=True)]
-    folds = [
-        Fold([p for p, fold in pairs if fold != k], [p for p, fold in pairs if fold == k], k)
-        for k in range(min(FOLDS, len(chosen)))
-    ]
-    return folds, examples
+    @classmethod
+    def find(cls, data: ValidationLoss, places: Sequence[int]) -> "Groups":
+        ranks, given = data.ranks, data.data.groups
+        keys = [k or (ranks.rank, p) for k, p in zip(data.data.keys(places), places, strict=True)]
+        ids = [given[place] if given else [] for place in places]
+        features = None if given else input_features(data.data, places)
+        everyone = ranks.gather((keys, ids, features, data.unit_size))
+        links: list[list[Hashable]] = [
+            [("copy", key), *(("id", group) for group in groups)]
+            for keys, ids, *_ in everyone
+            for key, groups in zip(keys, ids, strict=True)
+        ]
+        tables = [table for _, _, table, _ in everyone if table is not None]
+        groups, has_loose_copies = _connected(links), False
+        if tables and sum(map(len, tables)) == len(links):
+            firsts = nearest_copies(torch.cat(tables))
+            pairs = enumerate(zip(links, firsts, strict=True))
+            near = _connected([[*link, ("near", k), ("near", first)] for k, (link, first) in pairs])
+            if len(set(near)) >= _LEAST_CLUSTERS:
+                groups = near
+            has_loose_copies = 2 * len(set(near)) <= len(set(groups))
+        unit_sizes = [size for keys, *_, size in everyone for _ in keys]
+        distinct = {x[0]: pair for x, *pair in zip(links, groups, unit_sizes, strict=True)}
+        sizes: dict[int, float] = collections.defaultdict(float)
+        for group, size in distinct.values():
+            sizes[group] += size
+        first = sum(len(keys) for keys, *_ in everyone[: ranks.rank])
+        return cls(places, groups[first : first + len(places)], dict(sizes), has_loose_copies)
+
+    def divide(self, count: int, most_held_out: float) -> list[Fold]:
+        """Up to `count` folds that hold out about `most_held_out` examples between them.
+
+        The groups are dealt out at random. Folds with equal shares of each class would reward a
+        model for learning the sample's class shares.
+        """
+        totals, fold_of = [0.0] * min(count, len(self.sizes)), {}
+        for group in random.Random(0).sample(sorted(self.sizes), len(self.sizes)):
+            if sum(totals) >= most_held_out and len(fold_of) >= 2 * count:
+                break
+            fold_of[group] = smallest = totals.index(min(totals))
+            totals[smallest] += self.sizes[group]
+        pairs = [(p, fold_of.get(g)) for p, g in zip(self.places, self.of_place, strict=True)]
+        return [
+            Fold([p for p, fold in pairs if fold != k], [p for p, fold in pairs if fold == k])
+            for k in range(len(totals))
+        ]
+
+
+def epochs(data: ValidationLoss, places: Sequence[int], seed: int) -> Iterator[list[Batch]]:
+    """The batches of one gradient after another, which go through `places` in random orders."""
+    chance, count = random.Random(seed), data.units(data.draw_size)
+    while True:
+        order = chance.sample(places, min(len(places), 2**16))
+        for first in range(0, max(len(order), 1), count):
+            drawn = order[first : first + count]
+            drawn += order[: min(count - len(drawn), first)]  # The last draw is filled up.
+            yield list(data.read(drawn, data.pass_size, chance.randrange(2**31)))
+
+
+def _connected(links: Sequence[Sequence[Hashable]]) -> list[int]:
+    """For each item, the first item that it is connected to through shared links."""
+    parents, holders = list(range(len(links))), dict[Hashable, int]()
+
+    def root(item: int) -> int:
+        while parents[item] != item:
+            parents[item] = item = parents[parents[item]]
+        return item
+
+    for item, own in enumerate(links):
+        for link in own:
+            first, second = sorted((root(item), root(holders.setdefault(link, item))))
+            parents[second] = first
+    return [root(item) for item in range(len(links))]

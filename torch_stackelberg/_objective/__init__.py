@@ -1,1 +1,1 @@
-"""Turns a module and its data into a loss, a gradient and a curvature product of one vector."""
+"""A mean loss over a data set as a function of the weights, with its derivatives."""

@@ -19,7 +19,7 @@ class Expansion:
     """
 
     def __init__(self, objective: Objective) -> None:
-        self.objective, self._like = objective, objective.box.theta
+        self.objective, self._like = objective, objective.start
         self._identity = torch.eye(len(self._like)).to(self._like)
 
     @property
@@ -83,7 +83,7 @@ class BatchedExpansion(Expansion):
 
 def expand(objective: Objective) -> Expansion:
     """The batched expansion if the model allows it and it agrees with the plain one."""
-    plain, theta = Expansion(objective), objective.box.theta
+    plain, theta = Expansion(objective), objective.start
     direction = torch.linspace(1, 2, len(theta)).to(theta)
     expected = objective.curvature(theta, direction[None])[0].cpu().double()
     if not objective.has_second_derivative:

@@ -1,27 +1,39 @@
-"""A mean loss as a function of the vector θ, with its derivatives."""
+"""A mean loss on fixed batches as a function of the vector θ, with its derivatives."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .arithmetic import Arithmetic
-from .batches import Batch
-from .graph import Graph, inspect_graph
-from .sandbox import Sandbox
+from .._data.batches import Batch
+from .._model.arithmetic import Arithmetic
+from .._model.evaluator import Evaluator
+from .._model.graph import Graph, inspect_graph
+from .._model.parameters import Parameters
+
+
+def weighted_batches(evaluator: Evaluator, batches: Iterable[Batch]) -> list[Batch]:
+    """The batches that count, on the model's device, each with what its loss divides by."""
+    device = evaluator.requirements.device
+    moved = (dataclasses.replace(batch, content=batch.on(device)) for batch in batches)
+    measured = ((batch, float(evaluator.measure(batch, exact=True)[0])) for batch in moved)
+    return [dataclasses.replace(batch, divisor=weight) for batch, weight in measured if weight]
 
 
 class Objective:
     """The mean loss over the examples of `batches`, with one batch's graph alive at a time.
 
     Curvature comes from double backward. Where that is missing or may be silently wrong, it comes
-    from central differences of gradients.
+    from central differences of gradients. The parameters are left pointing at the last θ, so use
+    it inside `weights.replaced_by`.
     """
 
-    def __init__(self, box: Sandbox, batches: Sequence[Batch]) -> None:
-        self.box, self.batches = box, batches
-        self._weights = box.weights
+    def __init__(
+        self, evaluator: Evaluator, weights: Parameters, start: Tensor, batches: Sequence[Batch]
+    ) -> None:
+        self.evaluator, self.weights, self.start, self.batches = evaluator, weights, start, batches
         self._graph: Graph | None = None
         self._highest_derivative = 3
 
@@ -30,13 +42,13 @@ class Objective:
         """What the loss on the first batch takes."""
         batch = next(batch for batch in self.batches if batch.weight)
         with torch.enable_grad(), Arithmetic() as watched:
-            self.box.loss(self.box.theta, batch)
+            self._evaluate(self.start, batch)
         return watched
 
     @property
     def precision(self) -> float:
         """The machine epsilon of the weights or of the computation, whichever is coarser."""
-        return max(self._weights.precision, self.arithmetic.precision)
+        return max(self.weights.precision, self.arithmetic.precision)
 
     @property
     def has_second_derivative(self) -> bool:
@@ -44,7 +56,7 @@ class Objective:
         return self._highest_derivative >= 2
 
     def value(self, theta: Tensor) -> Tensor:
-        return self._mean(lambda batch: [self._scalar(self.box.loss(theta, batch))])[0]
+        return self._mean(lambda batch: [self._scalar(self._evaluate(theta, batch))])[0]
 
     def value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self._mean(lambda batch: self._first_order(theta, batch))
@@ -91,12 +103,16 @@ class Objective:
         return means
 
     def _scalar(self, loss: Tensor) -> Tensor:
-        weights, value = self._weights, loss.detach()
+        weights, value = self.weights, loss.detach()
         fits = value.dtype == weights.dtype and value.device == weights.device
         return value if fits else value.to(weights.device, weights.dtype)
 
+    def _evaluate(self, theta: Tensor, batch: Batch) -> Tensor:
+        self.weights.point_at(theta)
+        return self.evaluator.loss(batch, full_precision=True, update_buffers=False)
+
     def _loss(self, theta: Tensor, batch: Batch) -> tuple[Tensor, Graph]:
-        loss = self.box.loss(theta, batch)
+        loss = self._evaluate(theta, batch)
         if not loss.requires_grad:
             raise ValueError(
                 "The loss does not depend on any trainable parameter. Compute it from the model's "
@@ -110,18 +126,13 @@ class Objective:
     @torch.enable_grad()
     def _first_order(self, theta: Tensor, batch: Batch) -> list[Tensor]:
         loss, graph = self._loss(theta, batch)
-        parameters = self._weights.parameters
+        parameters = self.weights.parameters
         if not graph.is_reentrant:
             gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
-            return [self._scalar(loss), self._weights.flatten(gradients)]
-        kept = [(p, p.grad) for p in self.box.model.parameters()]
-        try:
-            self.box.model.zero_grad()
-            loss.backward()
-            return [self._scalar(loss), self._weights.flatten(p.grad for p in parameters)]
-        finally:
-            for p, gradient in kept:
-                p.grad = gradient
+            return [self._scalar(loss), self.weights.flatten(gradients)]
+        gradient = self.weights.zeros()
+        self.evaluator.backward(loss, 1.0, parameters, gradient, is_reentrant=True)
+        return [self._scalar(loss), self.weights.flatten(gradient)]
 
     def _by_autograd(self, order: int, product: Callable[[Batch], Tensor]) -> Tensor | None:
         if self._highest_derivative < order:
@@ -137,22 +148,22 @@ class Objective:
         loss, graph = self._loss(theta, batch)
         if graph.has_custom_function:
             raise _NoSuchDerivative
-        return self._pull([loss], [None], differentiable=True)
+        return self._vector_jacobian([loss], [None], differentiable=True)
 
     def _second_order(self, theta: Tensor, vectors: Tensor, batch: Batch) -> Tensor:
-        gradient, weights = self._differentiable_gradient(theta, batch), self._weights
-        products = (self._pull(gradient, weights.like_parameters(v)) for v in vectors)
+        gradient, weights = self._differentiable_gradient(theta, batch), self.weights
+        products = (self._vector_jacobian(gradient, weights.like_parameters(v)) for v in vectors)
         rows = [weights.flatten(product) for product in products]
         return torch.stack(rows) if len(rows) > 1 else rows[0][None]
 
     def _third_order(self, theta: Tensor, p: Tensor, xi: Tensor, r: Tensor, batch: Batch) -> Tensor:
         gradient = self._differentiable_gradient(theta, batch)
-        pieces = self._weights.like_parameters
-        product = self._pull(gradient, pieces(p), differentiable=True)
-        change = self._pull([*gradient, *product], [*pieces(r), *pieces(xi)])
-        return torch.stack([self._weights.flatten(row).detach() for row in (product, change)])
+        pieces = self.weights.like_parameters
+        product = self._vector_jacobian(gradient, pieces(p), differentiable=True)
+        change = self._vector_jacobian([*gradient, *product], [*pieces(r), *pieces(xi)])
+        return torch.stack([self.weights.flatten(row).detach() for row in (product, change)])
 
-    def _pull(
+    def _vector_jacobian(
         self,
         outputs: Sequence[Tensor | None],
         vectors: Sequence[Tensor | None],
@@ -166,10 +177,10 @@ class Objective:
                 if output is not None and output.requires_grad
             ]
             if not live:
-                return [None] * len(self._weights.parameters)
+                return [None] * len(self.weights.parameters)
             return torch.autograd.grad(
                 [output for output, _ in live],
-                self._weights.parameters,
+                self.weights.parameters,
                 [vector for _, vector in live],
                 retain_graph=True,
                 create_graph=differentiable,

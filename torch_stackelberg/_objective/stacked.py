@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .model import BatchLoss
+from .._model.user_loss import BatchLoss
 from .objective import Objective
 
 _WORTHWHILE = 0.85  # The share of the time in turn that a stacked pass has to beat.
@@ -18,24 +18,25 @@ class Stacked:
     """Gradients and curvature products for a matrix with one θ per row."""
 
     def __init__(self, objective: Objective) -> None:
-        self._box, self._batches = objective.box, [b for b in objective.batches if b.weight]
-        self._module = _Loss(self._box.model, self._box.batch_loss)
+        self._evaluator, self._weights = objective.evaluator, objective.weights
+        self._batches = objective.batches
+        self._module = _Loss(self._evaluator.model.module, self._evaluator.batch_loss)
         names: dict[Tensor, str] = {p: name for name, p in self._module.named_parameters()}
-        self._names = [names[p] for p in self._box.weights.parameters]
+        self._names = [names[p] for p in self._weights.parameters]
 
     @torch.enable_grad()
     def gradient(self, theta: Tensor) -> Tensor:
         theta = theta.detach().requires_grad_()
-        gradients = (_pull(loss, theta) for loss in self._losses(theta))
+        gradients = (_vector_jacobian(loss, theta) for loss in self._losses(theta))
         return sum(gradients, torch.zeros_like(theta))
 
     @torch.enable_grad()
     def curvature(self, theta: Tensor, vectors: Tensor) -> Tensor:
         theta, products = theta.detach().requires_grad_(), torch.zeros_like(vectors)
         for loss in self._losses(theta):
-            gradient = _pull(loss, theta, differentiable=True)
+            gradient = _vector_jacobian(loss, theta, differentiable=True)
             for product, vector in zip(products, vectors, strict=True):
-                product += _pull(gradient, theta, vector)
+                product += _vector_jacobian(gradient, theta, vector)
         return products
 
     @torch.enable_grad()
@@ -45,30 +46,25 @@ class Stacked:
         count = directions.shape[1]
         total = theta.new_zeros(len(theta), 1 + count, theta.shape[1])
         for loss in self._losses(theta):
-            gradient = _pull(loss, theta, differentiable=True)
-            product = _pull(gradient, theta, v, differentiable=count > 0)
-            changes = (_pull(product, theta, w) for w in directions.unbind(1))
+            gradient = _vector_jacobian(loss, theta, differentiable=True)
+            product = _vector_jacobian(gradient, theta, v, differentiable=count > 0)
+            changes = (_vector_jacobian(product, theta, w) for w in directions.unbind(1))
             total += torch.stack([product.detach(), *changes], 1)
         return total
 
     def _losses(self, theta: Tensor) -> Iterator[Tensor]:
-        weights, total = self._box.weights, sum(batch.weight for batch in self._batches)
-        pieces = theta.split(weights.sizes, dim=1)
-        parameters = {
-            name: piece.reshape(len(theta), *shape)
-            for name, piece, shape in zip(self._names, pieces, weights.shapes, strict=True)
-        }
+        evaluator, total = self._evaluator, sum(batch.weight for batch in self._batches)
+        parameters = dict(zip(self._names, self._weights.split(theta), strict=True))
         for batch in self._batches:
-            self._box.prepare(batch)
-            content = batch.on(weights.device)
-            losses = torch.vmap(self._loss, in_dims=(0, None))(parameters, content)
+            with evaluator.surroundings(batch, evaluator.gradient_mode, True, False) as content:
+                losses = torch.vmap(self._loss, in_dims=(0, None))(parameters, content)
             yield losses.sum() * (batch.weight / total)
 
     def _loss(self, parameters: dict[str, Tensor], content: Any) -> Tensor:
         return torch.func.functional_call(self._module, parameters, (content,))
 
 
-def _pull(
+def _vector_jacobian(
     output: Tensor, theta: Tensor, vector: Tensor | None = None, differentiable: bool = False
 ) -> Tensor:
     """The gradient of output · vector. The derivatives of a polynomial end in zeros."""
@@ -85,7 +81,7 @@ def _pull(
 
 
 def stacked_if_faster(objective: Objective, theta: Tensor, count: int) -> Stacked | None:
-    """A stacked twin of `objective`, if at `count` points it gives the same products sooner."""
+    """A stacked version of `objective`, if at `count` points it gives the same products sooner."""
     points, vectors = theta.repeat(count, 1), torch.ones_like(theta).expand(1, count, -1)
     stacked = Stacked(objective)
     alone, together = [], []
@@ -101,7 +97,7 @@ def stacked_if_faster(objective: Objective, theta: Tensor, count: int) -> Stacke
             return None
         alone.append(middle - start)
         together.append(time.perf_counter() - middle)
-    agrees = (found - expected).norm() <= 1e3 * objective.box.weights.precision * expected.norm()
+    agrees = (found - expected).norm() <= 1e3 * objective.weights.precision * expected.norm()
     return stacked if agrees and min(together) < _WORTHWHILE * count * min(alone) else None
 
 

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .._checks import check_not_negative
-from .._objective.shards import local, norms
-from .._ranks import Ranks
+from .._ranks.group import Ranks
+from .._ranks.shards import local, norms
 
 
 def choose_base(model: nn.Module, base: Optimizer | None, lr: float | None) -> Optimizer:
@@ -30,7 +30,7 @@ def choose_base(model: nn.Module, base: Optimizer | None, lr: float | None) -> O
         check_group(model, group["params"])
         if group.get("lr") is None:
             raise ValueError(
-                "base has no learning rate, which sets the flow's pace. Give it an lr."
+                "base has no learning rate, which is the flow's time step. Give it an lr."
             )
     if not trainable(base):
         raise ValueError("base holds no trainable parameter. Set requires_grad on some of them.")
@@ -45,6 +45,16 @@ def check_group(model: nn.Module, parameters: list[Any]) -> None:
             f"{strangers} of the base optimizer's parameters do not belong to the model. Build "
             "base from this model's parameters, after any sharding, and register others, such as "
             "a loss's, on the model."
+        )
+
+
+def check_still_trains(model: nn.Module, base: Optimizer) -> None:
+    """A trainer may change the model after the optimizer was built."""
+    if not trainable(base) and any(p.requires_grad for p in model.parameters()):
+        raise ValueError(
+            "All of the optimizer's parameters have been frozen since it was built, and the model "
+            "trains others, as happens when a trainer adds adapters. Build the optimizer after "
+            "that, or use torch_stackelberg.huggingface.attach."
         )
 
 
@@ -88,27 +98,28 @@ def at_evaluation_weights(base: Any) -> Iterator[None]:
             base.train()
 
 
-def preconditioned(base: Optimizer, p: Tensor, group: dict[str, Any], vector: Tensor) -> Tensor:
-    """h M times `vector`, in new memory, where the base's step is about −h M ∇J0."""
-    state, scaled = base.state.get(p, {}), vector * float(group["lr"])
+def step_scale(base: Optimizer, p: Tensor, group: dict[str, Any]) -> Tensor:
+    """√(h M), where the base's step is about −h M ∇J0 for a diagonal M."""
+    state, rate = base.state.get(p, {}), float(group["lr"])
     moment = None if "acc_delta" in state else state.get("square_avg", state.get("sum"))
     if "exp_avg_sq" in state and "betas" in group and "step" in state:
         moment = state["exp_avg_sq"]
-        scaled *= math.sqrt(1 - float(group["betas"][1]) ** max(float(state["step"]), 1))
+        rate *= math.sqrt(1 - float(group["betas"][1]) ** max(float(state["step"]), 1))
+    wide = torch.promote_types(p.dtype, torch.float32)
     if not isinstance(moment, Tensor) or moment.shape != p.shape:
-        return scaled
-    root = moment.to(vector).sqrt()
+        return torch.full((), math.sqrt(rate), dtype=wide, device=p.device)
+    root = moment.to(wide).sqrt()
     root += 0.1 * root.mean()  # Without a floor, a dead unit that wakes would jump anywhere.
-    return scaled.div_(root.masked_fill_(root == 0, 1.0))
+    return root.masked_fill_(root == 0, 1.0).rsqrt_().mul_(math.sqrt(rate))
 
 
 @contextmanager
-def slowed(base: Optimizer, pace: float) -> Iterator[None]:
+def scaled_rates(base: Optimizer, factor: float) -> Iterator[None]:
     """Scale the learning rates for a moment; schedulers never see it."""
-    rates = [(group, group["lr"]) for group in base.param_groups] if pace != 1 else []
+    rates = [(group, group["lr"]) for group in base.param_groups] if factor != 1 else []
     try:
         for group, rate in rates:
-            group["lr"] = rate * pace
+            group["lr"] = rate * factor
         yield
     finally:
         for group, rate in rates:

@@ -10,6 +10,8 @@ All that is ours lies inside "state" and "param_groups", the only keys that
 
 That loader demands every key that the new optimizer has, so a new key would lock out older
 checkpoints. The progress that format 1 lacked is therefore one more line of "contents", in JSON.
+
+In format 3 a control may be an expanded view, and that of a follower that only decays is zero.
 """
 
 import copy
@@ -24,29 +26,31 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._game.agent import FOLLOWER
-from .._objective.shards import is_shard, joined_like, local, shard_like, whole
+from .._limits.starting_model import StartingModel
+from .._limits.tracked import LimitState
+from .._ranks.shards import is_shard, joined_like, local, shard_like, whole
+from .._report import VAL_DATA
 from .._warnings import warn
-from .agent import Plans
 from .base import places, trainable
-from .controls import KEYS
-from .origin import Origin
+from .controls import KEYS, Plans
 from .planner import Planner
 from .progress import HISTORY_KEYS, Progress
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _RUN = "stackelberg"
 _RUN_KEYS = ("format_version", "base", "base_extras", "contents", "progress")
 _FIELDS = [field.name for field in dataclasses.fields(Progress)]
 _FIRST_FIELDS = _FIELDS[: _FIELDS.index("history") + 1]
+_FIELDS_BY_VERSION = {1: _FIRST_FIELDS, 2: _FIELDS[: _FIELDS.index("limits")], 3: _FIELDS}
 
 
 def pack(planner: Planner) -> dict[str, Any]:
-    base, controls, origin = planner.run.base, planner.run.controls, _origin(planner)
+    base, controls, origin = planner.base, planner.controls, planner.limit_leader.start
     saved, live = base.state_dict(), set(trainable(base))
     state, contents = {}, []
     for key, p in _parameters(saved, base):
         entry: dict[str, Any] = (
-            controls.entry(p, is_dense=True) if p in live or p in controls else {}
+            controls.entry(p, to_save=True) if p in live or p in controls else {}
         )
         if origin and (p in live or p in origin.weights):
             entry["origin"] = joined_like(origin.weights.get(p, local(p)), p)
@@ -64,7 +68,7 @@ def pack(planner: Planner) -> dict[str, Any]:
         "base_extras": {k: v for k, v in saved.items() if k not in ("state", "param_groups")},
         "contents": [*contents, json.dumps(progress)],
         "progress": first,
-        **({"origin_buffers": list(origin.buffers)} if origin else {}),
+        **({"origin_buffers": list(origin.statistics)} if origin else {}),
     }
     return {"format_version": FORMAT_VERSION, "state": state, "param_groups": groups}
 
@@ -75,7 +79,7 @@ def load(saved: Any, planner: Planner) -> None:
         raise _refusal(f"it is a {type(saved).__name__}, not the dict that state_dict() returns")
     _check_version(saved.get("format_version", FORMAT_VERSION))
     _require(saved, ("state", "param_groups"), "it")
-    base, present, origin = planner.run.base, planner.progress, _origin(planner)
+    base, present, origin = planner.base, planner.progress, planner.limit_leader.start
     parameters, entries = _parameters(saved, base), saved["state"]
     groups = [dict(group) for group in saved["param_groups"]]
     run = groups[0].pop(_RUN, None)
@@ -91,25 +95,42 @@ def load(saved: Any, planner: Planner) -> None:
     else:
         own = {p: entries.get(key, {}) for key, p in parameters}
         progress = _checked_progress(run, base, list(own.values()))
-        plans = _plans(own, planner.run.settings.slices, progress)
+        plans = _plans(own, planner.settings.slices, progress)
         start = origin and _start(own, run, origin)
         inner = {key: entry["base"] for key, entry in entries.items() if "base" in entry}
         for_base = {**run["base_extras"], "state": inner, "param_groups": groups}
     _check_shapes(for_base["state"], parameters, base)
     if run is None:
-        done = _steps_done(entries, planner.run.settings.total_steps)
+        done = _steps_done(entries, planner.settings.total_steps)
         progress = Progress(present.first_val_loss, present.val_loss, done)
+    _fit_limits(progress, present)
     _load_base(base, copy.deepcopy(for_base))
-    planner.run.controls.stored = plans
+    planner.controls.stored = plans
     planner.commit(progress, {})
+    planner.final_weights.forget()
     if entries:
-        planner.run.controls.list_all()
+        planner.controls.list_all()
     if origin and start:
         origin.replace(*start)
 
 
-def _origin(planner: Planner) -> Origin | None:
-    return getattr(planner.leader, "origin", None)
+def _fit_limits(progress: Progress, present: Progress) -> None:
+    """Give each of this run's limits its saved state. One that is new starts as it is now."""
+    saved = progress.limits
+    if VAL_DATA in present.limits and not saved:  # Formats 1 and 2 had no other limit.
+        saved[VAL_DATA] = LimitState(
+            progress.first_val_loss,
+            progress.val_loss,
+            progress.rise or 0.0,
+            progress.rise_error or 0.0,
+            progress.multiplier,
+            progress.multiplier_level,
+            progress.multiplier_unit,
+            max(progress.checked_at, 0),
+        )
+    if dropped := sorted(saved.keys() - present.limits.keys() - {VAL_DATA}):
+        raise _refusal(f"it has the limits {dropped}, which this optimizer lacks")
+    progress.limits = {name: saved.get(name, state) for name, state in present.limits.items()}
 
 
 def _parameters(saved: Mapping[str, Any], base: Optimizer) -> list[tuple[Any, Tensor]]:
@@ -141,9 +162,10 @@ def _checked_progress(run: Mapping[str, Any], base: Optimizer, entries: list[Any
     try:
         # In format 1 the follower's control was always stored.
         fields = {**run["progress"], **(json.loads(later) if later else {"is_open_loop": True})}
-    except (TypeError, ValueError) as error:
+        limits = {name: LimitState(**state) for name, state in fields.get("limits", {}).items()}
+    except (TypeError, ValueError, AttributeError) as error:
         raise _refusal("its progress is damaged") from error
-    _require(fields, _FIELDS if later else _FIRST_FIELDS, "its progress")
+    _require(fields, _FIELDS_BY_VERSION[run["format_version"]], "its progress")
     progress = Progress(**{k: copy.deepcopy(v) for k, v in fields.items() if k in _FIELDS})
     if not (
         all(_is_sound(getattr(progress, name)) for name in _FIRST_FIELDS)
@@ -152,12 +174,13 @@ def _checked_progress(run: Mapping[str, Any], base: Optimizer, entries: list[Any
         and all(0 <= place < len(places(base)) for place in progress.steered)
     ):
         raise _refusal("its progress is damaged")
+    progress.limits = limits
     return progress
 
 
 def _is_sound(value: Any) -> bool:
-    if isinstance(value, list):
-        return all(map(_is_sound, value))
+    if isinstance(value, (list, dict)):
+        return all(map(_is_sound, value.values() if isinstance(value, dict) else value))
     return isinstance(value, (int, float)) and math.isfinite(value)
 
 
@@ -179,20 +202,20 @@ def _plans(entries: Mapping[Tensor, Any], slices: int, progress: Progress) -> Pl
 
 
 def _start(
-    entries: Mapping[Tensor, Any], run: Mapping[str, Any], origin: Origin
+    entries: Mapping[Tensor, Any], run: Mapping[str, Any], origin: StartingModel
 ) -> tuple[dict[Tensor, Tensor], list[Tensor]] | None:
     """The starting model. A run that had no max_rise keeps the one that it was built with."""
     if "origin_buffers" not in run:
         return None
     buffers = run["origin_buffers"]
-    if [buffer.shape for buffer in buffers] != [buffer.shape for buffer in origin.buffers]:
+    if [buffer.shape for buffer in buffers] != [buffer.shape for buffer in origin.statistics]:
         raise _refusal("its running statistics do not fit this model's")
     weights = {
         p: _own_part(entry["origin"], p, "origin").to(p.device, p.dtype, copy=True)
         for p, entry in entries.items()
         if "origin" in entry
     }
-    return weights, [a.to(b, copy=True) for a, b in zip(buffers, origin.buffers, strict=True)]
+    return weights, [a.to(b, copy=True) for a, b in zip(buffers, origin.statistics, strict=True)]
 
 
 def _own_part(tensor: Any, p: Tensor, key: str, leading: int = 0) -> Tensor:

@@ -8,13 +8,15 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._game.agent import FOLLOWER, LEADER
-from .._objective.masks import Coordinates
-from .._objective.shards import joined_like, local
+from .._model.coordinates import Coordinates
+from .._ranks.shards import joined_like, local
 from .base import trainable
+from .compact import ExpandedTensor
 
 KEYS = {LEADER: "leader_control", FOLLOWER: "follower_control"}
 
 Rows = dict[Tensor, Tensor]  # For each parameter, a row per slice or one for all, of its own shard
+Plans = dict[str, Rows]  # New controls, by role
 
 
 class ControlState(MutableMapping[Tensor, Any]):
@@ -45,15 +47,16 @@ class ControlState(MutableMapping[Tensor, Any]):
         rows = self.rows(role, p)
         return None if rows is None else rows[min(row, len(rows) - 1)]
 
-    def entry(self, p: Tensor, *, is_dense: bool = False) -> dict[str, Tensor]:
+    def entry(self, p: Tensor, *, to_save: bool = False) -> dict[str, Tensor]:
+        """A checkpoint has zeros for a plain decay, since that follows from the weights."""
         entry, weights = {}, local(p)
         for role, key in KEYS.items():
             rows = self.rows(role, p)
-            if rows is None and role == FOLLOWER and self.decays.get(p):
+            if rows is None and role == FOLLOWER and self.decays.get(p) and not to_save:
                 rows = (weights * -self.decays[p]).mul_(self.coordinates.share(role, p))
             rows = weights.new_zeros(()) if rows is None else rows
             rows = rows.expand(self.slices, *weights.shape)
-            entry[key] = joined_like(rows.contiguous() if is_dense else rows, p)
+            entry[key] = joined_like(rows.as_subclass(ExpandedTensor) if to_save else rows, p)
         return entry
 
     def __getitem__(self, p: Tensor) -> dict[str, Tensor]:

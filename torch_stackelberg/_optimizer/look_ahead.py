@@ -1,98 +1,178 @@
-"""Carries a costate back through the next steps of the flow, by the training loss's curvature."""
+"""A look-ahead: one iteration of a short game that starts at the present weights.
 
-import functools
+Each agent pays ½|v|² for its control v, and a cost at the window's end that stands for the rest of
+the run. Where J0 is flat, the best control is the one that the agent had asked for. Elsewhere the
+costate discounts the directions that training is about to undo.
+"""
+
 import math
 
 import torch
 from torch import Tensor
 
-from .._objective.loan import Mode
-from .._objective.stake import Stake
-from .._warnings import warn
-from .agent import Run
-from .base import preconditioned
-from .progress import Progress
+from .._algorithms.alternation import step_in_turn
+from .._algorithms.rules import RULES, step_all
+from .._game.agent import FOLLOWER, LEADER, Agent, Controls
+from .._game.constraint import Constraint
+from .._game.game import Game, Path
+from .._game.modes import Modes
+from .._game.shooting import Shooting
+from .._game.slices import Slices
+from .._memory import free_bytes
+from .._model.parameters import Parameters
+from .._objective.training import TrainingLoss
+from .._ranks.group import Ranks
+from .base import largest_rate, places, trainable
+from .controls import ControlState, Plans, Rows
+from .progress import Progress, warn_of_drop
+from .settings import CHEAP_WEIGHTS, Settings
+from .window import BatchField, BatchFlow, Window
 
+# The follower's control changes slowly, so an iteration replaces a quarter of it, which averages
+# the batches' noise. The leader's rests on a new gradient, and is replaced whole.
+_STIFFNESS = {FOLLOWER: 3.0, LEADER: 0.0}
 _MOST_GROWTH = 1.25  # A stable flow shrinks a costate; more growth than this means too long a step.
-_DIFFERENCE_STEP = 1 / 3  # The power of the rounding error that suits a central difference
+_COPIES_PER_SLICE, _COPIES = 7, 2  # Of the trainable weights, at the peak
 
 
-def look_ahead(run: Run, progress: Progress, stake: Stake, end: list[Tensor]) -> list[Tensor]:
-    """Turn controls for a flat loss into those for the true one. Returns nothing if that fails.
+def check_fit(weights: Parameters, slices: int) -> None:
+    copies = _COPIES_PER_SLICE * slices + _COPIES
+    needed, free = copies * len(weights) * weights.dtype.itemsize, free_bytes(weights.device)
+    if weights.ranks.any(needed > free):
+        raise MemoryError(
+            f"A look-ahead with slices={slices} needs about {needed / 2**30:,.1f} GiB, or {copies} "
+            f"copies of the trainable weights, but {free / 2**30:,.1f} GiB of memory is free. Use "
+            "fewer slices, or leave out plan_every and algorithm='intermediate'."
+        )
 
-    `end` is the control at the window's end, and the result has a row per slice for each tensor.
-    A control is a multiple of its costate, so u[j] = (I − h H[j] M) u[j+1], where M is the base's
-    preconditioner and each H[j] is taken at the present weights on a batch of its own.
 
-    Algorithm 2 gives every slice the same end value, so that each rank can take its own slices.
-    Their changes add up, so each gets a share of h.
-    """
-    ranks, slices = run.problem.ranks, run.settings.slices
-    first, progress.train_draws = progress.train_draws, progress.train_draws + slices
-    before = ranks.mean(stake.length(end))
-    end = [u.to(torch.promote_types(u.dtype, torch.float32)) for u in end]
-    rows = [u.new_zeros(slices, *u.shape) for u in end]
-    with stake.excursion() as weights:
-        bend = functools.partial(_add_bend, run, stake, weights)
-        if run.settings.algorithm == "intermediate":
-            for j in range(ranks.rank, slices, ranks.size):
-                bend(end, [u[j] for u in rows], progress.pace / slices, first + j)
-            ranks.sum_each(rows)
-            for j in reversed(range(slices)):
-                torch._foreach_add_([u[j] for u in rows], end)
-                end = [u[j] for u in rows]
-        else:
-            for j in reversed(range(slices)):
-                row = [u[j] for u in rows]
-                bend(end, row, progress.pace / ranks.size, first + j)
-                ranks.sum_each(row)
-                torch._foreach_add_(row, end)
-                end = row
-    stake.confine(rows)
-    after = ranks.mean(stake.length(rows)) / math.sqrt(slices)
-    if after <= _MOST_GROWTH * before:
+class LookAhead:
+    """The game over the next steps. `push` is the control that the leader asks for, if any."""
+
+    def __init__(
+        self,
+        train: TrainingLoss,
+        controls: ControlState,
+        settings: Settings,
+        progress: Progress,
+        push: Rows,
+    ) -> None:
+        base, self.algorithm, self.ranks = controls.base, settings.algorithm, train.ranks
+        self.weights = weights = Parameters(trainable(base))
+        self.window, self._controls, self._push = Window(base, weights), controls, push
+        # A control that is held must not carry a weight further than the decay itself would.
+        time = largest_rate(base) * settings.plan_interval(progress.step) or 1.0
+        decays = dict(zip(places(base), progress.decays, strict=False))
+        self._decays = [-math.expm1(-decays.get(p, 0.0) * time) / time for p in weights.parameters]
+        # On a large model, two agents at once would take twice the memory.
+        follows = any(self._decays) and (not push or len(weights) <= CHEAP_WEIGHTS)
+        roles = [FOLLOWER] * follows + [LEADER] * bool(push)
+
+        count, is_parallel = settings.slices, self.algorithm == "intermediate"
+        fields = [BatchField(self.window, train, progress.train_draws + k) for k in range(count)]
+        # Slices that run side by side add up their changes, so they share one step between them.
+        step = progress.pace / (max(count - 1, 1) if is_parallel else 1)
+        self.game = Game(
+            BatchFlow(fields[0], step, 2 if count == 1 else 1, fields),
+            torch.zeros((), dtype=weights.dtype, device=weights.device).expand(len(weights)),
+            {role: Agent(0.0, 1.0, controls.coordinates.mask(role, weights)) for role in roles},
+            None,
+            Constraint(0.0),
+            Slices(count, count, self.ranks if is_parallel else Ranks()),
+            self._final_costate,
+        )
+
+    def plan(self, progress: Progress) -> Plans:
+        """The agents' new controls. It is empty if the flow ahead is unstable."""
+        if not self.game.agents:
+            return {}
+        progress.train_draws += self.game.slices.count
+        before = self.first_controls()
+        after = self.iterate(before)
+        growth = sum(self._growth(role, before[role], after[role]) for role in after) / len(after)
+        del before
+        if not growth <= _MOST_GROWTH:
+            if not math.isfinite(growth):
+                warn_of_drop(progress, "a loss or its curvature on the way ahead")
+            progress.pace = max(progress.pace / 4, 1e-6)
+            return {}
         progress.pace = min(_MOST_GROWTH * progress.pace, 1.0)
-        return rows
-    if not math.isfinite(after):
-        warn_of_drop(progress, "a loss or its curvature on the way ahead")
-    progress.pace = max(progress.pace / 4, 1e-6)
-    return []
+        return {role: self.as_rows(role, after.pop(role)) for role in self.game.agents}
+
+    def first_controls(self) -> Controls:
+        """The follower's stored control if it has one, and otherwise the best for a flat loss."""
+        game, controls, mine = self.game, {}, self.game.slices.rows
+        for role, agent in game.agents.items():
+            flat = agent.own(self._final_costate(role, game.start).neg_())
+            controls[role] = rows = flat.expand(len(mine), -1)
+            if role == FOLLOWER and self._controls.stored[FOLLOWER]:
+                controls[role] = rows = rows.clone()
+                for k, piece in enumerate(self.weights.split(rows)):
+                    stored = self._controls.rows(FOLLOWER, self.weights.parameters[k])
+                    if stored is not None:
+                        piece.copy_(stored[mine.start : mine.stop] if len(stored) > 1 else stored)
+                        piece.mul_(self._to_velocity(role, k))
+        return controls
+
+    def iterate(self, controls: Controls, boundaries: tuple[Tensor, ...] = ()) -> Controls:
+        """One iteration of the algorithm. Algorithm 2 first guesses that no state will move."""
+        game, rule = self.game, RULES[self.algorithm]
+        if self.algorithm != "intermediate":
+            return step_in_turn(game, rule, game.forward(controls), _stiffness)[0]
+        guesses = boundaries or (game.start.expand(game.slices.count, -1),)
+        gradients = self.shooting().sweep(controls, *guesses).gradients
+        return step_all(game, rule, controls, gradients, _STIFFNESS)
+
+    def shooting(self) -> Shooting:
+        """ρ is the curvature of the cost at the window's end, which for the leader is linear."""
+        game, curvatures = (
+            self.game,
+            map(math.prod, zip(self.window.rates, self._decays, strict=True)),
+        )
+        rho = {FOLLOWER: max(curvatures), LEADER: 0.0}
+        return Shooting(
+            game, Modes.flat(game.start, game.flow.duration), [rho[r] for r in game.agents]
+        )
+
+    def as_rows(self, role: str, mine: Tensor) -> Rows:
+        """An agent's control in the units of `optimizer.state`, the same on every rank."""
+        rows = self.game.slices.by_stage(mine)
+        if self.algorithm != "intermediate":  # Each rank has played the game on its own batches.
+            self.ranks.sum(rows).div_(self.ranks.size)
+        plan = {}
+        for k, (p, u) in enumerate(
+            zip(self.weights.parameters, self.weights.split(rows), strict=True)
+        ):
+            if p in self._push if role == LEADER else self._decays[k]:
+                u.div_(self._to_velocity(role, k)).nan_to_num_(0.0, 0.0, 0.0)
+                plan[p] = u.to(p.device, p.dtype)
+        return plan
+
+    def _to_velocity(self, role: str, k: int) -> Tensor:
+        """v / u. The leader's control passes through the base, and the follower's does not."""
+        scale = self.window.scale(k)
+        return scale if role == LEADER else (self.window.rates[k] / scale).nan_to_num_(0.0)
+
+    def _final_costate(self, role: str, x: Tensor) -> Tensor:
+        """The gradient of the cost at the window's end: of Σ λΦ, or of the follower's decay."""
+        weights, costate = self.weights, torch.zeros(x.shape, dtype=x.dtype, device=x.device)
+        for k, (piece, at) in enumerate(zip(weights.split(costate), weights.split(x), strict=True)):
+            if role == FOLLOWER:
+                piece.copy_(self.window.present[k]).mul_(self._to_velocity(role, k))
+                piece.add_(at, alpha=self.window.rates[k]).mul_(self._decays[k])
+            elif (push := self._push.get(weights.parameters[k])) is not None:
+                piece.copy_(push[0]).mul_(self._to_velocity(role, k)).neg_()
+        return costate
+
+    def _growth(self, role: str, before: Tensor, after: Tensor) -> float:
+        """The size of the costates that led from `before` to `after`, over that of the final one."""
+        pairs = zip(before, after, strict=True)
+        sizes = [torch.lerp(old, new, 1 + _STIFFNESS[role]).norm() for old, new in pairs]
+        final = self._final_costate(role, self.game.start).norm()
+        last, *others = torch.stack([final, *sizes]).tolist()
+        square, rows = self.ranks.total(sum(size**2 for size in others), len(others))
+        return math.sqrt(square / rows) / (self.ranks.mean(last) or 1.0)
 
 
-def _add_bend(
-    run: Run,
-    stake: Stake,
-    weights: list[Tensor],
-    u: list[Tensor],
-    sums: list[Tensor],
-    pace: float,
-    seed: int,
-) -> None:
-    """sums ← sums − pace · h H M u, by a central difference of two gradients on this rank."""
-    passes, base = run.problem.passes, run.base
-    groups = {p: group for group in base.param_groups for p in group["params"]}
-
-    def direction(k: int) -> Tensor:
-        return preconditioned(base, stake.parameters[k], groups[stake.parameters[k]], u[k])
-
-    size = math.hypot(*torch.stack([direction(k).norm() for k in range(len(u))]).tolist())
-    if not 0 < size < math.inf:
-        return
-    dtypes = {passes.habits.autocast or weight.dtype for weight in weights}
-    is_tf32 = passes.loan.device.type == "cuda" and torch.backends.cudnn.allow_tf32
-    rounding = max(2**-10 * is_tf32, *(torch.finfo(dtype).eps for dtype in dtypes))
-    step = rounding**_DIFFERENCE_STEP * (stake.length(weights) or 1.0) / size
-    batches, loss_of = run.train.draw(seed), functools.partial(passes.loss, mode=Mode.TRAIN)
-    for sign in (1, -1):
-        for k, weight in enumerate(stake.weights):
-            weight.copy_(direction(k).mul_(sign * step).add_(weights[k]))
-        run.train.set.accumulate(batches, loss_of, stake, sums, -sign * pace / (2 * step))
-    stake.put(weights)
-
-
-def warn_of_drop(progress: Progress, cause: str) -> None:
-    warn(
-        f"The plan at step {progress.step} was dropped, because {cause} was not finite. Training "
-        "goes on. If this repeats, look for NaN or infinity in the data.",
-        RuntimeWarning,
-    )
+def _stiffness(path: Path, role: str, gradient: Tensor) -> float:
+    return _STIFFNESS[role]

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -10,22 +10,35 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .._game.agent import LEADER
-from .._objective.masks import Leader
-from .._objective.model import BatchLoss, LossFn, choose_loss, unwrap
-from .._objective.problem import Problem
-from .._ranks import is_out_of_memory
+from .._limits.limit import Limit, checked_limits
+from .._memory import is_out_of_memory
+from .._model.coordinates import Coordinates, LeaderSpec
+from .._model.user_loss import BatchLoss, LossFn, choose_loss
+from .._model.wrappers import unwrap
+from .._ranks.shards import is_sharded
+from .._report import Report
 from .._warnings import warn
 from . import checkpoint
-from .agent import Run
-from .base import check_group, choose_base, gradient_norm, largest_rate, places, slowed, trainable
+from .acting import ControlledGradients, apply_follower
+from .base import (
+    check_group,
+    check_still_trains,
+    choose_base,
+    gradient_norm,
+    largest_rate,
+    places,
+    scaled_rates,
+    trainable,
+)
 from .controls import ControlState
-from .forcing import Forcing
-from .leaders.exact import ExactPlan
 from .planner import Planner
-from .progress import HISTORY_KEYS
-from .report import Report
-from .settings import Settings
-from .training_set import TrainingSet
+from .reporting import make_report
+from .settings import ExactPlan, Inputs, Settings
+
+_WAY_OUT = (
+    "The model keeps its trained weights. Mend the cause and call optimizer.finish(), or save the "
+    "model and call steer() on it later."
+)
 
 
 def _of_base(name: str) -> Any:
@@ -45,9 +58,9 @@ class StackelbergOptimizer(Optimizer):
         θ ← θ + (the step of `base` for the gradient ∇J0 − u1) + h u2
 
     with h the learning rate. The follower's u2 keeps the weights small where the training loss J0
-    does not determine them. The leader's u1 lowers the validation loss Φ. With `target` or
-    `max_rise` it acts all along. Otherwise it makes one move at the terminal time, as long as
-    cross-validation supports.
+    does not determine them. The leader's u1 lowers the validation loss Φ. It keeps
+    `target`, `max_rise` and `limits` by pushing throughout the run. If `val_data` has no such limit,
+    it makes one move towards that set at the end, as far as cross-validation supports.
 
     The leader fits `val_data`. `report().held_out_loss` says what to expect on new data.
 
@@ -56,7 +69,7 @@ class StackelbergOptimizer(Optimizer):
             or `torch.compile`.
         train_data: A DataLoader, a Dataset, a re-iterable of batches, or an `(x, y)` pair of
             tensors. Plans read batches of their own from it, and your loop is not affected.
-        val_data: The data that you trust, in any of these forms.
+        val_data: The data that you trust, in any of these forms. With `limits` it may be None.
         total_steps: The number of steps in the whole run; the last one is the terminal time.
             Without it, call `finish()` at the end.
         loss_fn: Called as `loss_fn(model(x), y)`; returns the mean over the batch.
@@ -66,9 +79,13 @@ class StackelbergOptimizer(Optimizer):
         target: z, the most that the loss on `val_data` itself may be at the end.
         max_rise: The most that the loss on new data like `val_data` may end above its start.
             It takes one more copy of the trainable weights.
+        limits: Further losses to keep, as a dict from names to `Limit`s. Each has a multiplier of
+            its own, and the move towards `val_data` respects them.
+        val_groups: One id for each example of `val_data`, such as its patient. Examples with the
+            same id are held out together.
         algorithm: `"gradient"` (Algorithm O), `"augmented"` (1), or `"intermediate"` (2), which
             always looks ahead, and spreads the slices over the ranks.
-        slices: The time slices of a look-ahead. Each takes two copies of the trainable weights.
+        slices: The time slices of a look-ahead. Each takes about 7 copies of the trainable weights.
         leader: The leader's coordinates, as parameter names, patterns such as `"head.*"`, or a
             dict from names to Boolean masks; the follower gets the rest. `None` lets both act
             everywhere; `[]` turns the leader off.
@@ -78,7 +95,7 @@ class StackelbergOptimizer(Optimizer):
         plan_every: The steps between two plans that look ahead along the flow. By default, only
             a very small model looks ahead.
         budget: The gradients that the cross-validated move may take, as a share of the run's
-            steps. By default 0.05, but at least 400 gradients.
+            steps. By default 0.05, but at least 1,000 gradients.
         plan: An `ExactPlan`, to play the game of `solve` instead of the receding horizon.
         process_group: The ranks that train this model together, if neither DDP nor FSDP says so.
             Every rank must build the optimizer, step and finish alike.
@@ -92,7 +109,7 @@ class StackelbergOptimizer(Optimizer):
         self,
         model: nn.Module,
         train_data: Any,
-        val_data: Any,
+        val_data: Any = None,
         *,
         total_steps: int | None = None,
         loss_fn: LossFn | None = None,
@@ -101,9 +118,11 @@ class StackelbergOptimizer(Optimizer):
         lr: float | None = None,
         target: float | None = None,
         max_rise: float | None = None,
+        limits: Mapping[str, Limit] | None = None,
+        val_groups: Any = None,
         algorithm: str = "augmented",
         slices: int = 2,
-        leader: Leader = None,
+        leader: LeaderSpec = None,
         alpha: float | None = None,
         beta: float = 1.0,
         plan_every: int | None = None,
@@ -112,19 +131,22 @@ class StackelbergOptimizer(Optimizer):
         process_group: Any = None,
     ) -> None:
         settings = Settings(
-            total_steps, target, max_rise, algorithm, slices, alpha, beta, plan_every, budget
-        )
-        self._base = base = choose_base(unwrap(model, may_be_sharded=True)[0], base, lr)
+            total_steps, target, max_rise, algorithm, slices, alpha, beta, plan_every, budget, plan,
+            checked_limits(limits),
+        )  # fmt: skip
+        module = unwrap(model, may_be_sharded=True)[0]
+        self._base = base = choose_base(module, base, lr)
         super().__init__(base.param_groups, base.defaults)  # Hands the groups back to the base.
-        problem = Problem(model, val_data, choose_loss(loss_fn, batch_loss), leader, process_group)
-        controls = ControlState(base, problem.coordinates, slices)
-        run = Run(problem, TrainingSet(problem, train_data), settings, base, controls)
-        self._planner = Planner(run, plan)
+        loss, self._leader = choose_loss(loss_fn, batch_loss), _reusable(leader)
+        self._inputs = Inputs(model, train_data, val_data, val_groups, loss, process_group)
+        settings.check_against(self._inputs)
+        controls = ControlState(base, Coordinates(module, self._leader), slices)
+        self._planner = Planner(self._inputs, settings, controls)
         self._has_stepped = self._is_stepping = False
 
     @property  # type: ignore[override]
     def state(self) -> ControlState:
-        return self._planner.run.controls
+        return self._planner.controls
 
     @state.setter
     def state(self, state: Any) -> None:
@@ -150,13 +172,14 @@ class StackelbergOptimizer(Optimizer):
         given = param_group["params"]
         param_group["params"] = [given] if isinstance(given, Tensor) else list(given)
         if "_planner" in vars(self):
-            check_group(self._planner.run.problem.model, param_group["params"])
+            check_group(self._planner.model.module, param_group["params"])
         self._base.add_param_group(param_group)
 
     @torch.compiler.disable
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Plan if it is time to, then take the base's step with the present slice's controls."""
         with torch.inference_mode(False), torch.no_grad():
+            self._follow_sharding()
             is_dummy = closure is None and self._is_dummy_step()
             if len(self.state) < len(trainable(self._base)):
                 self.state.list_all()
@@ -168,18 +191,18 @@ class StackelbergOptimizer(Optimizer):
             finally:
                 self._is_stepping = False
             self._has_stepped = True
-            self._tick()
+            self._count_step()
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """As in `torch.optim`. A step that a gradient scaler skipped is counted here."""
-        ranks, may_have_skipped = self._planner.run.problem.ranks, not self._has_stepped
+        ranks, may_have_skipped = self._planner.model.ranks, not self._has_stepped
         may_have_skipped &= not self._is_stepping
         skipped = may_have_skipped and not math.isfinite(gradient_norm(self._base, ranks))
         self._has_stepped = False
         self._base.zero_grad(set_to_none)
         if skipped:
-            self._tick()
+            self._count_step()
 
     @torch.compiler.disable
     def finish(self) -> None:
@@ -191,34 +214,17 @@ class StackelbergOptimizer(Optimizer):
         """
         if not trainable(self._base):
             return
-        before, target = self._planner.progress, self._planner.run.settings.target
         with torch.inference_mode(False), torch.no_grad():
+            self._follow_sharding()
             self._planner.finish()
-        progress = self._planner.progress
-        if progress is not before and target is not None and progress.val_loss > target:
-            warn(
-                f"The target {target:.6g} was not reached: the validation loss is "
-                f"{progress.val_loss:.6g}. Raise the target, train for longer, or give the leader "
-                "more coordinates.",
-            )
 
     def report(self) -> Report:
-        """The state of the game. It computes nothing, so any rank may call it at any time."""
-        progress, settings = self._planner.progress, self._planner.run.settings
-        target_met = None if settings.target is None else progress.val_loss <= settings.target
-        if settings.max_rise is not None:
-            target_met = (progress.rise or 0.0) <= settings.max_rise
-        return Report(
-            step=progress.step,
-            val_loss=progress.val_loss,
-            multiplier=progress.multiplier,
-            target_met=target_met,
-            trust=None if progress.trust < 0 else progress.trust,
-            history=[dict(zip(HISTORY_KEYS, row, strict=True)) for row in progress.history],
-            held_out_loss=progress.held_out_loss,
-            rise=progress.rise,
-            rise_error=progress.rise_error,
-        )
+        """The state of the game. It never communicates, so any rank may call it at any time.
+
+        If other weights have been put into the model since the run ended, it warns, and leaves out
+        the figures that no longer hold.
+        """
+        return make_report(self._planner)
 
     def state_dict(self) -> dict[str, Any]:
         """The whole state, the base's included, or this rank's shards of it. None communicates."""
@@ -234,70 +240,93 @@ class StackelbergOptimizer(Optimizer):
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = dict(state_dict)
             state_dict = before(self, state_dict) or state_dict
+        self._follow_sharding()
         checkpoint.load(state_dict, self._planner)
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("_base", "_planner", "_has_stepped", "_is_stepping")
+        own = ("_base", "_planner", "_inputs", "_leader", "_has_stepped", "_is_stepping")
         return {name: getattr(self, name) for name in own}
 
     def _step(self, closure: Callable[[], Any] | None) -> Any:
         """The base alone decides when, and at which weights, a closure is called."""
-        planner, forcing, losses = self._planner, Forcing(self._base), list[Any]()
+        planner, gradients, losses = self._planner, ControlledGradients(self._base), list[Any]()
 
         def evaluate() -> Any:
-            forcing.undo()
+            gradients.undo()
             with torch.enable_grad():
                 loss = closure() if closure else None
             with torch.no_grad():
                 if not losses:
                     if not planner.has_begun:
+                        check_still_trains(planner.model.module, self._base)
                         planner.begin()
                     planner.plan()
                     losses.append(loss)
-                forcing.apply(self._forces())
+                gradients.apply(self._pushes())
             return loss
 
         try:
-            with slowed(self._base, planner.pace):
+            with scaled_rates(self._base, planner.rate_factor):
                 if closure is None:
                     evaluate()
                     self._base.step()
                 else:
                     self._base.step(evaluate)
-                forcing.undo()
-                if (row := planner.row) is not None:
-                    planner.follower.act(planner.progress, row)
+                gradients.undo()
+                if (row := planner.horizon.row(planner.progress)) is not None:
+                    apply_follower(
+                        self.state, planner.progress, row, planner.settings.alpha is None
+                    )
         finally:
-            forcing.undo()
+            gradients.undo()
         return losses[0] if losses else None
+
+    def _follow_sharding(self) -> None:
+        """accelerate shards a model after its optimizer was built, and swaps the parameters."""
+        old = self._planner
+        if old.has_begun or old.model.sharded or not is_sharded(old.model.module):
+            return
+        check_group(old.model.module, list(places(self._base)))
+        if old.progress.step:
+            raise ValueError(
+                "The model was sharded after the optimizer's state had been loaded. Shard it first."
+            )
+        old.model.observer.stop()
+        coordinates = Coordinates(old.model.module, self._leader)
+        controls = ControlState(self._base, coordinates, old.settings.slices)
+        self._planner = Planner(self._inputs, old.settings, controls, old.model.observer)
 
     def _is_dummy_step(self) -> bool:
         """Distributed checkpointing fills an empty state by a step of zero rate and gradient."""
-        if self.state or largest_rate(self._base) != 0:
+        has_trained = self.state or self._planner.model.observer.has_seen_a_pass
+        if has_trained or largest_rate(self._base) != 0:
             return False
-        return gradient_norm(self._base, self._planner.run.problem.ranks) == 0
+        return gradient_norm(self._base, self._planner.model.ranks) == 0
 
-    def _forces(self) -> dict[Tensor, Tensor]:
-        row, steered = self._planner.row, self._planner.progress.steered
+    def _pushes(self) -> dict[Tensor, Tensor]:
+        progress = self._planner.progress
+        row, steered = self._planner.horizon.row(progress), progress.steered
         if row is None or not steered:
             return {}
         parameters = list(places(self._base))
-        forces = ((p := parameters[k], self.state.in_force(LEADER, p, row)) for k in steered)
-        return {p: force for p, force in forces if force is not None and p.requires_grad}
+        pushes = ((p := parameters[k], self.state.in_force(LEADER, p, row)) for k in steered)
+        return {p: push for p, push in pushes if push is not None and p.requires_grad}
 
-    def _tick(self) -> None:
+    def _count_step(self) -> None:
         self._planner.progress.step += 1
-        if self._planner.progress.step != self._planner.run.settings.total_steps:
+        if self._planner.progress.step != self._planner.settings.total_steps:
             return
         try:
             self.finish()
         except Exception as error:
             if not is_out_of_memory(error):
+                warn(f"The leader's last move failed. {_WAY_OUT}", RuntimeWarning)
+                getattr(error, "add_note", str)(_WAY_OUT)  # Python 3.10 has no notes.
                 raise
-            warn(
-                "The leader's last move ran out of memory, so the weights are the base's. Free "
-                "some memory and call finish(), or save the model and call steer() on it.",
-                RuntimeWarning,
-            )
+            warn(f"The leader's last move ran out of memory. {_WAY_OUT}", RuntimeWarning)
+
+
+def _reusable(leader: LeaderSpec) -> LeaderSpec:
+    return list(leader) if isinstance(leader, Iterator) else leader

@@ -1,183 +1,252 @@
-"""Asks the agents for their plans and their last move. A failure changes nothing."""
+"""Asks the agents for their plans and for their last move. A failure changes nothing."""
 
-import copy
+import functools
 import math
 
-from .._game.agent import FOLLOWER, LEADER
-from .._objective.model import group_of_hidden_wrapper
-from .._objective.shared_set import checked_val_loss
-from .._ranks import is_out_of_memory
-from .._warnings import warn
-from .agent import Leader, Plans, Run
-from .base import at_evaluation_weights, keeps_other_weights, places, trainable
-from .follower import Follower
-from .leaders.cross_validated import CrossValidatedLeader
-from .leaders.exact import ExactLeader, ExactPlan
-from .leaders.rise import RiseLeader
-from .leaders.target import TargetLeader
-from .progress import Progress
+from torch import Tensor
 
-_FADE = 0.2  # The last share of the run, over which the flow slows to a stop
+from .._game.agent import FOLLOWER, LEADER
+from .._limits.limit import own_loss
+from .._limits.rise import RiseLimit
+from .._limits.starting_model import StartingModel
+from .._limits.target import TargetLimit
+from .._limits.tracked import LimitState, TrackedLimit
+from .._memory import is_out_of_memory
+from .._model.evaluator import Evaluator
+from .._model.isolated import IsolatedModel
+from .._model.observer import Observer
+from .._model.parameters import Parameters
+from .._objective.rehearsal import with_smaller_passes
+from .._objective.rollback import changing_weights
+from .._objective.training import TrainingLoss
+from .._objective.validation import ValidationLoss
+from .._report import VAL_DATA
+from .._warnings import warn
+from .base import at_evaluation_weights, keeps_other_weights, places, trainable
+from .controls import ControlState, Plans
+from .exact import WholeHorizon
+from .final_weights import FinalWeights
+from .follower import Follower
+from .horizons import Horizon, RecedingHorizon
+from .leaders.leader import Leader
+from .leaders.limits import LimitLeader
+from .leaders.trusted import TrustedSetLeader
+from .progress import Progress
+from .settings import Inputs, Settings
+
+_FADE = 0.2  # The last share of the run, over which the learning rate falls to 0 for the leader
 
 
 class Planner:
-    def __init__(self, run: Run, plan: ExactPlan | None) -> None:
-        self.run, problem = run, run.problem
-        if problem.passes.sharded and (plan is not None or run.settings.asks_to_look_ahead):
+    """Building one tries every loss on its data, so that a mistake shows before training."""
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        settings: Settings,
+        controls: ControlState,
+        observer: Observer | None = None,
+    ) -> None:
+        self.settings, self.controls, self.base = settings, controls, controls.base
+        self.model = model = IsolatedModel(inputs.model, inputs.process_group)
+        model.observer = observer or model.observer
+        model.find_ranks()
+        if model.sharded and (settings.plan is not None or settings.asks_to_look_ahead):
             raise ValueError(
                 "plan, plan_every and algorithm='intermediate' need all the weights on each rank, "
                 "but the model is sharded. Leave them out, or use DistributedDataParallel."
             )
-        with problem.borrow():
-            run.train.arrange(0)
-            run.train.try_loss()
-            loss = problem.first_look()
-            self.progress, self.follower = Progress(loss, loss), Follower(run)
-            self.leader = self._choose_leader(plan)
-        self.has_begun = False
-        problem.passes.habits.watch(problem.model)
+        evaluator = Evaluator(model, inputs.loss)
+        self.train = TrainingLoss(evaluator, inputs.train_data)
+        self.val = None
+        if inputs.val_data is not None:
+            self.val = ValidationLoss(evaluator, inputs.val_data, VAL_DATA, inputs.val_groups)
+        with model.isolated():
+            self.limits = self._track_limits(evaluator)
+            self.progress = Progress(0.0, 0.0)
+            self._inspect_data(self.progress)
+            self.train.try_loss()
+            self._choose_agents()
+        self.final_weights, self.has_begun = FinalWeights(self.base, model.ranks), False
+        model.observer.watch(model.module)
 
     @property
-    def row(self) -> int | None:
-        """The slice that is in force."""
-        agent = self.leader if isinstance(self.leader, ExactLeader) else self.follower
-        return agent.row(self.progress)
-
-    @property
-    def pace(self) -> float:
-        """The share of the base's step to take. At full speed it would undo the leader's work."""
-        total, step = self.run.settings.total_steps, self.progress.step
-        if total is None or step >= total or step < (1 - _FADE) * total:
+    def rate_factor(self) -> float:
+        """The share of the base's learning rate to use in this step."""
+        total, progress = self.settings.total_steps, self.progress
+        if keeps_other_weights(self.base):
             return 1.0
-        fades = self.leader.has_work(self.progress) and not keeps_other_weights(self.run.base)
-        return min((total - step) / (_FADE * total), 1.0) if fades else 1.0
+        factor = min(leader.rate_factor(progress) for leader in self.leaders)
+        is_ending = total is not None and (1 - _FADE) * total <= progress.step < total
+        if total and is_ending and any(leader.has_work(progress) for leader in self.leaders):
+            factor *= min((total - progress.step) / (_FADE * total), 1.0)
+        return factor
 
     def begin(self) -> None:
-        """Learn from the user's first pass how to make ours, and rehearse the leader's."""
-        run, problem, progress = self.run, self.run.problem, copy.copy(self.progress)
-        if problem.ranks.group is None:
-            problem.ranks.join(group_of_hidden_wrapper(problem.model))
-        if (
-            any(module.training for module in problem.model.modules())
-            or problem.passes.habits.batch_size
-        ):
-            problem.passes.lender.training = {m: m.training for m in problem.model.modules()}
-        with problem.borrow():
-            run.train.arrange(progress.batch_size or problem.passes.habits.batch_size)
-            progress.batch_size = problem.batch_size
-            problem.arrange()
-            if progress.step == 0:
-                progress.first_val_loss = progress.val_loss = problem.first_look()
-            self.leader.begin(progress)
-        if (stake := self.leader.stake()).parameters:
-            problem.rehearse(stake)
-        problem.passes.habits.stop()
+        """Learn from the user's first pass how to make ours, and rehearse the leaders' work."""
+        model, progress = self.model, self.progress.copy()
+        model.find_ranks()
+        model.remember_training_modes()
+        with model.isolated():
+            self._inspect_data(progress, progress.batch_size or model.observer.batch_size)
+            progress.batch_size = model.batch_size
+            for leader in self.leaders:
+                leader.begin(progress)
+        for leader in self.leaders:
+            with_smaller_passes(leader.rehearse, self._sets)
+        model.observer.stop()
         self.progress, self.has_begun = progress, True
 
     def plan(self) -> None:
-        """Let the agents plan whose turn it is. If memory runs out, they make do with less."""
-        is_exact = isinstance(self.leader, ExactLeader)
-        follows = not is_exact and self.follower.is_due(self.progress)
-        if not (follows or self.leader.is_due(self.progress)) or not trainable(self.run.base):
+        """Make a plan if one is due. If memory runs out, the agents make do with less."""
+        if not self.horizon.is_due(self.progress) or not trainable(self.base):
             return
         for is_frugal in (False, True):
             try:
-                self._plan(follows, is_frugal)
+                self._plan(is_frugal)
                 return
             except Exception as error:
-                if is_exact or not is_out_of_memory(error):
+                if self.settings.plan is not None or not is_out_of_memory(error):
                     raise
-            self.run.problem.shrink()
+            max(self._sets, key=lambda data: data.pass_size).shrink_passes()
             warn(
                 "A plan ran out of memory, so it was dropped for one with smaller batches and no "
                 "look-ahead. Training goes on.",
                 RuntimeWarning,
             )
-        progress = copy.copy(self.progress)
+        progress = self.progress.copy()
         progress.checked_at = progress.looked_ahead_at = progress.step
         progress.is_open_loop, progress.multiplier, progress.leader_effort = False, 0.0, 0.0
         self.commit(progress, {LEADER: {}, FOLLOWER: {}})
 
     def finish(self) -> None:
-        with at_evaluation_weights(self.run.base):
-            if self._is_finished():
-                return None
+        with at_evaluation_weights(self.base):
+            if self.final_weights.are_on_all_ranks(self.progress):
+                return
             if not self.has_begun:
                 self.begin()
-            while True:
-                try:
-                    return self._finish()
-                except Exception as error:
-                    if not is_out_of_memory(error) or not self.run.problem.shrink():
-                        raise
+            if self.limits and self.trusted is not None:  # The move needs the push's memory.
+                self.commit(self.progress.copy(), {LEADER: {}})
+            with_smaller_passes(self._finish, self._sets)
+            self.final_weights.remember()
 
     def commit(self, progress: Progress, plans: Plans) -> None:
-        controls, where = self.run.controls, places(self.run.base)
+        controls, where = self.controls, places(self.base)
         controls.stored.update(plans)
-        controls.decays = {
-            p: decay for p, decay in zip(where, progress.decays, strict=False) if decay
-        }
+        pairs = zip(where, progress.decays, strict=False)
+        controls.decays = {p: decay for p, decay in pairs if decay}
         if LEADER in plans and progress.finished_at != progress.step:
             progress.steered = [where[p] for p in plans[LEADER]]
         self.progress = progress
 
-    def _choose_leader(self, plan: ExactPlan | None) -> Leader:
-        run, settings = self.run, self.run.settings
-        if plan is not None:
-            return ExactLeader(run, plan)
-        everything = list(run.problem.model.parameters())
-        if not run.problem.stake(everything, LEADER).parameters:
-            if settings.max_rise is not None:
-                raise ValueError("max_rise is kept by the leader. Give it some coordinates.")
-            return Leader(run)
-        if settings.max_rise is not None:
-            return RiseLeader(run)
-        return CrossValidatedLeader(run) if settings.target is None else TargetLeader(run)
+    @property
+    def trusted(self) -> ValidationLoss | None:
+        """`val_data`, unless a limit is set on it."""
+        return None if any(limit.data is self.val for limit in self.limits) else self.val
 
-    def _plan(self, follows: bool, is_frugal: bool) -> None:
-        progress, plans = copy.copy(self.progress), Plans()
-        with self.run.problem.borrow():
-            if follows:
-                plans[FOLLOWER] = self.follower.plan(progress, is_frugal)
-            if isinstance(self.leader, ExactLeader):
-                plans = self.leader.plan_both(progress)
-            elif self.leader.is_due(progress) and self.run.stake(LEADER).parameters:
-                plans[LEADER] = self.leader.plan(progress)
+    @property
+    def _sets(self) -> list[ValidationLoss]:
+        return [data for data in (self.trusted, *(x.data for x in self.limits)) if data]
+
+    def _track_limits(self, evaluator: Evaluator) -> list[TrackedLimit]:
+        settings, tracked = self.settings, list[TrackedLimit]()
+        bounds = {}
+        if self.val and (settings.target is not None or settings.max_rise is not None):
+            bounds[VAL_DATA] = self.val, settings.target, settings.max_rise
+        for name, limit in settings.limits.items():
+            own = evaluator if (loss := own_loss(limit)) is None else Evaluator(self.model, loss)
+            data = ValidationLoss(own, limit.data, f"limits[{name!r}]")
+            bounds[name] = data, limit.target, limit.max_rise
+        start = None
+        for name, (data, target, max_rise) in bounds.items():
+            has_own_loss = data.evaluator is not evaluator
+            if max_rise is not None:
+                start = start or StartingModel(self.model, functools.partial(trainable, self.base))
+                tracked.append(RiseLimit(name, data, has_own_loss, max_rise, start))
+            elif target is not None:
+                tracked.append(TargetLimit(name, data, has_own_loss, target))
+        return tracked
+
+    def _inspect_data(self, progress: Progress, batch_size: int = 0) -> None:
+        """Find out how each set may be read, and estimate its loss."""
+        self.train.set_batch_size(batch_size)
+        losses = {}
+        for data in self._sets:
+            data.find_requirements()
+            data.regroup()
+            losses[data] = data.estimate()
+        if all(data.evaluator is not self.train.evaluator for data in self._sets):
+            self.train.evaluator.find_requirements(self.train.draw(0)[0])
+        if progress.step == 0:
+            progress.first_val_loss = progress.val_loss = losses[self.val] if self.val else 0.0
+            progress.limits = {x.name: LimitState(*[losses[x.data]] * 2) for x in self.limits}
+
+    def _choose_agents(self) -> None:
+        settings, train, trusted = self.settings, self.train, self.trusted
+        everything = list(self.model.module.parameters())
+        can_act = self.controls.coordinates.select(LEADER, everything, train.ranks).parameters
+        if settings.limits_a_rise and not can_act:
+            raise ValueError("max_rise is kept by the leader. Give it some coordinates.")
+        self.limit_leader = limits = LimitLeader(
+            self.limits, train, trusted, self._leader_coordinates, self.base, settings
+        )
+        for limit in self.limits:
+            limit.divide()
+            limit.warn_if_too_small(self.progress.limits[limit.name])
+        self.leaders: list[Leader] = [limits]
+        self.horizon: Horizon
+        if settings.plan is not None:
+            self.horizon = WholeHorizon(train, self.val, self.controls, settings)
+            return
+        if trusted is not None and can_act:
+            is_shared, budget = self.controls.coordinates.shared, settings.budget
+            move = TrustedSetLeader(
+                trusted, train, self._leader_coordinates, is_shared, budget, limits
+            )
+            self.leaders.insert(0, move)
+        follower = Follower(train, trusted, self.controls, settings)
+        self.horizon = RecedingHorizon(train, follower, self.leaders, self.controls, settings)
+
+    def _leader_coordinates(self) -> Parameters:
+        """An exact plan is all that its leader does, so nothing is left for the others."""
+        candidates = trainable(self.base) if self.settings.plan is None else []
+        return self.controls.coordinates.select(LEADER, candidates, self.model.ranks)
+
+    def _plan(self, is_frugal: bool) -> None:
+        progress = self.progress.copy()
+        with self.model.isolated():
+            for data in self._sets:
+                data.find_requirements()  # The model may have moved to another device.
+            plans = self.horizon.plan(progress, is_frugal)
         since = progress.step - progress.history[-1][0] if progress.history else math.inf
-        if follows or since >= self.run.settings.horizon(progress.step) / 100:
-            progress.record()
+        if FOLLOWER in plans or since >= self.settings.horizon(progress.step) / 100:
+            progress.record(self._limit_figures(progress))
         self.commit(progress, plans)
 
     def _finish(self) -> None:
-        problem, progress, stake = self.run.problem, copy.copy(self.progress), self.leader.stake()
-        leader = self.leader if stake.parameters else Leader(self.run)
-        with problem.terminal_move(stake) as start:
-            problem.arrange()
-            leader.finish(progress, stake, start)
-            checked_val_loss(progress.val_loss)
-            move = stake.since(start, stake.zeros()) if start else []
-            norms = stake.norms(move) if move else []
-            moved = zip(stake.parameters, move, norms, strict=True)
-            rows = {p: u[None].to(p.dtype) for p, u, norm in moved if norm}
-            progress.final_norms = self._norms()
+        progress = self.progress.copy()
+        changed = dict.fromkeys(p for leader in self.leaders for p in leader.changes())
+        parameters = Parameters(list(changed), self.model.ranks)
+        with changing_weights(self.model, parameters) as start:
+            for data in self._sets:
+                data.find_requirements()
+            if (trusted := self.trusted) is not None:
+                trusted.regroup()
+                if len(self.leaders) == 1:
+                    progress.val_loss = trusted.checked(trusted.value())
+            for leader in self.leaders:
+                leader.finish(progress, dict(zip(changed, start, strict=True)))
+            move = [now - before for now, before in zip(parameters.tensors, start, strict=True)]
+            norms = parameters.norms(move).tolist() if move else []
+            progress.final_norms = self.final_weights.norms()
+        moved = zip(changed, move, norms, strict=True)
+        rows: dict[Tensor, Tensor] = {p: u[None] for p, u, norm in moved if norm}
         progress.finished_at, progress.steered = progress.step, []
         progress.leader_effort = math.hypot(*norms)
-        progress.record()
+        progress.record(self._limit_figures(progress))
         self.commit(progress, {LEADER: rows} if rows else {})
 
-    def _is_finished(self) -> bool:
-        """Not if other weights have been put in since, such as those of the best epoch."""
-        progress = self.progress
-        if progress.finished_at != progress.step or not progress.final_norms:
-            return progress.finished_at == progress.step
-        with self.run.problem.ranks.together():
-            now = self._norms()
-            is_same = len(now) == len(progress.final_norms) and all(
-                math.isclose(a, b, rel_tol=1e-5)
-                for a, b in zip(now, progress.final_norms, strict=True)
-            )
-            return all(self.run.problem.ranks.gather(is_same))
-
-    def _norms(self) -> list[float]:
-        stake = self.run.problem.stake(list(places(self.run.base)), None)
-        return stake.norms(stake.weights)
+    def _limit_figures(self, progress: Progress) -> dict[str, float]:
+        named = (limit for limit in self.limits if limit.data is not self.val)
+        figures = (x.report(progress.limits[x.name]).figures(x.name) for x in named)
+        return {key: value for found in figures for key, value in found.items()}

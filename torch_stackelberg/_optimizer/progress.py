@@ -1,6 +1,10 @@
 """Everything about a run that is neither a weight, a control nor the base's state."""
 
+import copy
 from dataclasses import dataclass, field
+
+from .._limits.tracked import LimitState
+from .._warnings import warn
 
 HISTORY_KEYS = ("step", "val_loss", "multiplier", "leader_effort", "follower_effort")
 _HISTORY_LENGTH = 1000
@@ -10,7 +14,7 @@ _HISTORY_LENGTH = 1000
 class Progress:
     """Part of the checkpoint format: plain numbers and lists, and the same on every rank.
 
-    A plan works on a shallow copy, so lists are replaced and never changed. A *place* is a
+    A plan works on a `copy()`, so lists are replaced and never changed. A *place* is a
     parameter's position among all of the base's.
     """
 
@@ -18,16 +22,16 @@ class Progress:
     val_loss: float  # A running estimate; measured in full just after the terminal time
     step: int = 0
     looked_ahead_at: int = -1  # The follower's latest plan
-    checked_at: int = -1  # The leader's
+    checked_at: int = -1  # The leader's latest push
     finished_at: int = -1
     train_draws: int = 0
     val_draws: int = 0
     pace: float = 1.0  # The look-ahead's step, as a share of the learning rate
-    multiplier: float = 0.0  # λ
-    multiplier_unit: float = 0.0  # The λ at which λ∇Φ was as long as ∇J0, when first needed
-    multiplier_level: float = 0.0  # The integral term of λ's feedback, in that unit
+    multiplier: float = 0.0  # The sum of the limits' λ
+    multiplier_unit: float = 0.0  # These two repeat the state of a limit on val_data,
+    multiplier_level: float = 0.0  # which is all that formats 1 and 2 have.
     gradient_norm: float = 0.0  # A recent maximum of |∇J0|
-    trust: float = -1.0  # The share of the cross-validated move that was kept; negative before it
+    trust: float = -1.0  # As in the report; negative before the move
     steered: list[int] = field(default_factory=list)  # Places of the parameters that u1 acts on
     history: list[list[float]] = field(default_factory=list)  # Rows of HISTORY_KEYS
 
@@ -45,6 +49,31 @@ class Progress:
     rise_error: float | None = None
     final_norms: list[float] = field(default_factory=list)  # Of the weights that finish() left
 
-    def record(self) -> None:
+    # Format 2 ends here.
+    limits: dict[str, LimitState] = field(default_factory=dict)
+    limit_history: list[dict[str, float]] = field(default_factory=list)  # For the last records
+
+    def copy(self) -> "Progress":
+        twin = copy.copy(self)
+        twin.limits = {name: copy.copy(state) for name, state in self.limits.items()}
+        return twin
+
+    def record(self, limit_figures: dict[str, float]) -> None:
         row = [getattr(self, key) for key in HISTORY_KEYS]
         self.history = [*self.history[1 - _HISTORY_LENGTH :], row]
+        if limit_figures or self.limit_history:
+            self.limit_history = [*self.limit_history[1 - _HISTORY_LENGTH :], limit_figures]
+
+    def records(self) -> list[dict[str, float]]:
+        records = [dict(zip(HISTORY_KEYS, row, strict=True)) for row in self.history]
+        for record, figures in zip(reversed(records), reversed(self.limit_history), strict=False):
+            record.update(figures)
+        return records
+
+
+def warn_of_drop(progress: Progress, cause: str) -> None:
+    warn(
+        f"The plan at step {progress.step} was dropped, because {cause} was not finite. Training "
+        "goes on. If this repeats, look for NaN or infinity in the data.",
+        RuntimeWarning,
+    )

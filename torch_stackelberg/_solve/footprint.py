@@ -4,7 +4,7 @@ import torch
 
 from .._algorithms import anderson, descent
 from .._memory import free_bytes
-from .._objective.weights import Weights
+from .._model.parameters import Parameters
 from .grid import Grid
 
 # Arrays of one row per stage: both agents' acceleration history, and about 20 working ones.
@@ -13,7 +13,7 @@ _RESULT_ARRAYS = 3  # Every rank ends with the whole trajectory and both control
 _MATRICES = 80  # Of weights × weights per step, in Newton's linear system and its sweep
 
 
-def check_fit(grid: Grid, weights: Weights, ranks: int) -> None:
+def check_fit(grid: Grid, weights: Parameters, ranks: int) -> None:
     row = len(weights) * weights.dtype.itemsize
     per_stage = row * (_ARRAYS / ranks + _RESULT_ARRAYS)
     needed = per_stage * grid.stages + row * grid.steps / grid.stages

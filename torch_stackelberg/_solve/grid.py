@@ -57,7 +57,7 @@ def choose_grid(
 
     if horizon is not None and (steps is not None or integrator in ADAPTIVE):
         return grid_for(0.0)
-    start = train.box.theta
+    start = train.start
     curvature = max(largest_curvature(train, start), least_curvature)
     for _ in range(12):
         grid = grid_for(curvature)
@@ -71,16 +71,16 @@ def choose_grid(
 
 def is_unstable(train: Objective, end: Tensor) -> bool:
     """A gradient flow never raises its loss, so a free one that did was integrated badly."""
-    before, after = (float(train.value(theta)) for theta in (train.box.theta, end))
-    rounding = train.box.weights.precision**0.5 * (abs(before) + train.box.weights.precision)
+    before, after = (float(train.value(theta)) for theta in (train.start, end))
+    rounding = train.weights.precision**0.5 * (abs(before) + train.weights.precision)
     return not after <= before + rounding
 
 
 def _curvature_on_the_way(train: Objective, grid: Grid) -> float:
     """The largest curvature that the uncontrolled flow meets; infinite if the flow breaks down."""
-    h, theta = grid.horizon / grid.steps, train.box.theta
+    h, theta = grid.horizon / grid.steps, train.start
     gradient, largest = train.gradient(theta), 0.0
-    noise = train.box.weights.precision**0.5 * gradient.norm()
+    noise = train.weights.precision**0.5 * gradient.norm()
     for _ in range(grid.steps):
         theta, previous = theta - h * gradient, gradient
         gradient = train.gradient(theta)

@@ -10,8 +10,8 @@ from .._game.agent import FOLLOWER, LEADER, Agent
 from .._game.constraint import Constraint
 from .._game.game import Path
 from .._game.integrators import ADAPTIVE, FIXED_STEP
-from .._objective.masks import Coordinates
-from .._objective.weights import Weights
+from .._model.coordinates import Coordinates
+from .._model.parameters import Parameters
 from .solution import Solution
 
 
@@ -76,11 +76,11 @@ class Options:
         fixed_multiplier = self.multiplier if self.target is None else None
         return all(x is None for x in (self.horizon, self.beta, self.leader_cost, fixed_multiplier))
 
-    def tolerance(self, weights: Weights) -> float:
+    def tolerance(self, weights: Parameters) -> float:
         return self.tol or (1e-6 if weights.precision < 1e-10 else max(1e-4, weights.precision))
 
     def agents(
-        self, coordinates: Coordinates, weights: Weights, horizon: float
+        self, coordinates: Coordinates, weights: Parameters, horizon: float
     ) -> dict[str, Agent]:
         """Efforts in units of T² give the same solution whatever the scale of the training loss."""
         costs = {

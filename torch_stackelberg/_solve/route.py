@@ -15,7 +15,7 @@ from .._game.slices import Slices
 from .._objective.expansion import expand
 from .._objective.objective import Objective
 from .._objective.stacked import stacked_if_faster
-from .._ranks import Ranks
+from .._ranks.group import Ranks
 from .footprint import has_room_for_hessians
 from .grid import Grid
 from .options import Options
@@ -47,7 +47,7 @@ class Route:
             return cls(options.algorithm, slices)
         if ranks.size > 1:
             return cls("intermediate", slices)
-        size = len(train.box.weights)
+        size = len(train.weights)
         is_small = size <= _FEW_WEIGHTS or (
             size <= _MOST_WEIGHTS and size * train.arithmetic.entries <= _SMALL_PASSES
         )
@@ -62,8 +62,8 @@ class Route:
 
 
 @dataclass
-class Journey:
-    """One game on its way to a solution. `algorithm` is the one that is working on it."""
+class Solver:
+    """Solves one game. `algorithm` is the one at work, which changes if Newton's method fails."""
 
     game: Game
     train: Objective
@@ -84,7 +84,7 @@ class Journey:
 
     @property
     def _tol(self) -> float:
-        return self.options.tolerance(self.train.box.weights)
+        return self.options.tolerance(self.train.weights)
 
     def _method(self) -> Method:
         options, mine, stacked = self.options, self.game.slices.mine, None

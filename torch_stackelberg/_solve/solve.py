@@ -1,32 +1,32 @@
 """The public function `solve`."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from .._algorithms.driver import History, Outcome, Status
 from .._algorithms.newton.watch import StepTooLong
+from .._data.sources import open_data
 from .._game.agent import FOLLOWER, LEADER
 from .._game.constraint import Constraint
 from .._game.game import Game, Path
 from .._game.modes import largest_curvature
-from .._objective.graph import plain_attention
-from .._objective.masks import Coordinates, Leader
-from .._objective.model import BatchLoss, LossFn, choose_loss, unwrap
-from .._objective.objective import Objective
-from .._objective.sandbox import Sandbox, sandbox
-from .._objective.sources import open_data
-from .._objective.weights import Weights
-from .._ranks import Ranks
+from .._model.coordinates import Coordinates, LeaderSpec
+from .._model.evaluator import Evaluator
+from .._model.graph import plain_attention
+from .._model.isolated import IsolatedModel
+from .._model.parameters import Parameters
+from .._model.user_loss import BatchLoss, LossFn, choose_loss
+from .._objective.objective import Objective, weighted_batches
+from .._ranks.group import Ranks
 from .footprint import check_fit
 from .grid import choose_grid, is_unstable
 from .options import Options
-from .route import Journey, Route
+from .route import Route, Solver
 from .solution import MESSAGES, Solution
 from .warm_start import starting_controls, starting_weights
 
@@ -49,7 +49,7 @@ def solve(
     beta: float | None = None,
     leader_cost: float | None = None,
     bound: float | None = None,
-    leader: Leader = None,
+    leader: LeaderSpec = None,
     algorithm: str | None = None,
     equilibrium: str = "nash",
     integrator: str = "euler",
@@ -106,13 +106,14 @@ def solve(
         warm_start: An earlier solution, which supplies the controls and the defaults of the grid
             and of λ. If the model still holds its θ(T), the flow starts from its θ(0) again.
         callback: Receives each new entry of the history, and stops the run by returning True. The
-            model is on loan meanwhile, and holds no particular weights.
+            model holds no particular weights meanwhile.
         progress: Whether to show a progress bar. By default, only on a terminal or in a notebook.
     """
-    model, own_group = unwrap(model)
-    weights = Weights([p for p in model.parameters() if p.requires_grad])
-    ranks = Ranks(own_group if process_group is None else process_group, weights.device)
-    with ranks.together():
+    isolated = IsolatedModel(model, process_group, may_be_sharded=False)
+    model, ranks = isolated.module, isolated.ranks
+    weights = Parameters([p for p in model.parameters() if p.requires_grad])
+    with isolated.isolated():
+        evaluator = Evaluator(isolated, choose_loss(loss_fn, batch_loss))
         options = Options(
             horizon, steps, control_steps, target, multiplier, alpha, beta, leader_cost, bound,
             algorithm, equilibrium, integrator, slices, tol, max_iterations,
@@ -124,7 +125,7 @@ def solve(
         start = weights.read() if warm_start is None else starting_weights(warm_start, weights)
         hide = True if ranks.rank else None if progress is None else not progress
         with (
-            sandbox(model, weights, choose_loss(loss_fn, batch_loss)) as box,
+            weights.replaced_by(weights.tensors),
             plain_attention(),
             tqdm(desc="solve", unit=" iterations", disable=hide) as bar,
         ):
@@ -134,11 +135,11 @@ def solve(
                 bar.set_postfix(shown, refresh=False)
                 bar.update()
                 stop = callback is not None and bool(callback(record))
-                return ranks.total(stop)[0] > 0
+                return ranks.any(stop)
 
-            box.theta = ranks.broadcast(start)
-            train = _objective(box, train_data, "train_data")
-            val = _objective(box, val_data, "val_data")
+            start = ranks.broadcast(start)
+            train = _objective(evaluator, weights, start, train_data, "train_data")
+            val = _objective(evaluator, weights, start, val_data, "val_data")
             solution = _solve(train, val, coordinates, ranks, options, warm_start, observe)
             bar.set_description(f"solve: {solution.status}")
     if solution.status is not Status.DIVERGED:
@@ -146,19 +147,20 @@ def solve(
     return solution
 
 
-def _objective(box: Sandbox, source: Any, name: str) -> Objective:
-    device = box.weights.device
-    batches = [
-        box.weighed(dataclasses.replace(batch, content=batch.on(device)))
-        for batch in open_data(source, name).whole()
-    ]
-    if not any(batch.weight for batch in batches):
+def _objective(
+    evaluator: Evaluator, weights: Parameters, start: Tensor, source: Any, name: str
+) -> Objective:
+    data = open_data(source, name)
+    weights.point_at(start)
+    if name == "train_data":
+        evaluator.find_requirements(next(data.whole()))
+    if not (batches := weighted_batches(evaluator, data.whole())):
         raise ValueError(
             f"Nothing in {name} counts towards the loss: every label is ignored, masked or has a "
             "weight of 0. Pass examples that count."
         )
-    objective = Objective(box, batches)
-    if not math.isfinite(loss := float(objective.value(box.theta))):
+    objective = Objective(evaluator, weights, start, batches)
+    if not math.isfinite(loss := float(objective.value(start))):
         kind = "validation" if name == "val_data" else "training"
         raise ValueError(
             f"The {kind} loss is not finite ({loss}) at the starting weights. Look for NaN or "
@@ -199,7 +201,7 @@ def _solve_on_grid(
     history: History,
     least_curvature: float,
 ) -> Solution:
-    weights, start = train.box.weights, train.box.theta
+    weights, start = train.weights, train.start
     tol = options.tolerance(weights)
     grid = choose_grid(
         train, options.horizon, options.steps, options.control_steps, options.integrator,
@@ -210,7 +212,7 @@ def _solve_on_grid(
     flow = grid.flow(train, options.integrator, tol)
     game = Game(flow, start, agents, val, Constraint(0.0), route.slices)
 
-    paths = [game.forward(game.idle())]  # A list, so that the journey can own the path and free it.
+    paths = [game.forward(game.idle())]  # A list, so that the solver can own the path and free it.
     if is_unstable(train, paths[0].end) or not math.isfinite(paths[0].val_loss):
         curvature = largest_curvature(train, start)
         message = (
@@ -228,9 +230,9 @@ def _solve_on_grid(
             paths[0] = continued
         del continued
 
-    journey = Journey(game, train, val, grid, options, history, route.algorithm)
-    outcome = journey.finish(paths)
-    return _solution(game, outcome, journey.algorithm, MESSAGES[outcome.status])
+    solver = Solver(game, train, val, grid, options, history, route.algorithm)
+    outcome = solver.finish(paths)
+    return _solution(game, outcome, solver.algorithm, MESSAGES[outcome.status])
 
 
 def _solution(game: Game, outcome: Outcome, algorithm: str, message: str) -> Solution:

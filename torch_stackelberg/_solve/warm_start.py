@@ -5,11 +5,11 @@ from torch import Tensor
 
 from .._game.agent import Controls
 from .._game.game import Game
-from .._objective.weights import Weights
+from .._model.parameters import Parameters
 from .solution import Solution
 
 
-def starting_weights(earlier: Solution, weights: Weights) -> Tensor:
+def starting_weights(earlier: Solution, weights: Parameters) -> Tensor:
     """θ(0): the model's weights, or the earlier θ(0) if the model still holds the earlier θ(T)."""
     if not isinstance(earlier, Solution):
         raise TypeError(f"warm_start is a {type(earlier).__name__}. Pass a result of solve().")

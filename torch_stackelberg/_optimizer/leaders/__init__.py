@@ -1,1 +1,1 @@
-"""The leader's strategies, one to a file."""
+"""What the leader does in a run. A run may have several of these, which act one after another."""

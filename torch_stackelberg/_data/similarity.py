@@ -1,0 +1,105 @@
+"""Finds examples whose inputs are equal or nearly equal."""
+
+import time
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .batches import Batch, is_dense, is_texts, leaves, row_keys
+from .datasets import Data, Examples
+from .randomness import CPU
+
+_FEATURES = 256
+# Near-copies lie this much closer to each other than to any other example, and than a typical pair.
+_CLOSER = 1 / 3
+_MOST_COPIES = 64  # Of one example
+# Reading a Dataset can be slow. One that is too large to read quickly is sampled.
+_MOST_READ, _SAMPLED, _MOST_SECONDS = 2**20, 256, 2.0
+
+
+def input_features(data: Data, places: Sequence[int]) -> Tensor | None:
+    """One row of numbers per example, or None if the inputs are not tensors or texts."""
+    rows = [_features(column) for _, column in _inputs(data, places)]
+    return torch.cat(rows) if rows and sum(map(len, rows)) == len(places) else None
+
+
+def nearest_copies(features: Tensor) -> list[int]:
+    """For each row, the first row of its cluster of near-copies, which may be itself."""
+    count = len(features)
+    most = min(_MOST_COPIES, count // 4)
+    if most < 1:
+        return list(range(count))
+    features, firsts = features - features.mean(0), []
+    typical = (2 * features.square().sum(1).median()).sqrt()
+    for rows in features.split(512):
+        distances, neighbours = torch.cdist(rows, features).topk(most + 2, largest=False)
+        distances = distances.clamp(min=float(typical) / 100)  # Less than this is rounding.
+        is_edge = distances[:, :-1] < _CLOSER * distances[:, 1:].clamp(max=typical)
+        is_inside = is_edge.flip(1).cumsum(1).flip(1) > 0
+        is_inside[:, 0] = True
+        firsts += torch.where(is_inside, neighbours[:, :-1], count).amin(1).tolist()
+    return firsts
+
+
+def count_shared_inputs(data: Data, places: Sequence[int], other: Data) -> tuple[int, bool]:
+    """How many inputs of these units are also in `other`, and whether that count is exact."""
+    mine = [key for batch, column in _inputs(data, places) for key in _keys(column)]
+    wanted, found, seen = set(mine), set(), 0
+    deadline = time.monotonic() + _MOST_SECONDS
+    sample = other.sample(other.units if other.units <= _MOST_READ else _SAMPLED, 0)
+    for batch, column in _inputs(other, sample if mine else []):
+        found |= wanted.intersection(_keys(column))
+        seen += batch.size
+        if time.monotonic() > deadline:
+            break
+    count, share = sum(key in found for key in mine), min(seen / max(other.examples(), 1), 1.0)
+    return min(round(count / (share or 1.0)), len(mine)), share == 1
+
+
+def _inputs(data: Data, places: Sequence[int]) -> Iterator[tuple[Batch, Any]]:
+    """Each batch with its input. Collated examples are read singly, so that none is padded."""
+    size = 512 if isinstance(data, Examples) and data.is_tensors else 1
+    for first in range(0, len(places), size):
+        try:
+            batches = data.read(places[first : first + size], 0)
+        except Exception:  # The user's collate function may accept only the user's batches.
+            return
+        for batch in batches:
+            if (column := _input_of(batch)) is not None:
+                yield batch, column
+
+
+def _input_of(batch: Batch) -> Any:
+    """The largest column that is not a mask. Labels are left out, since they may be corrected."""
+
+    def width(column: Any) -> float:
+        if is_texts(column):
+            return 2
+        is_binary = not column.is_floating_point() and bool(((column == 0) | (column == 1)).all())
+        return column[0].numel() - 0.5 * is_binary
+
+    columns = [x for x in leaves(batch.content) if is_texts(x) or (is_dense(x) and x.ndim)]
+    columns = [x if is_texts(x) else x.cpu() for x in columns if len(x) == batch.size > 0]
+    return max(columns, key=width, default=None)
+
+
+def _keys(column: Any) -> list[int]:
+    return row_keys([column])
+
+
+def _features(column: Any) -> Tensor:
+    """Numbers are summed into a fixed width. Words and tokens are counted, in any order."""
+    if is_texts(column):
+        words = ([zlib.crc32(word.encode()) for word in text.lower().split()] for text in column)
+        rows = [torch.tensor([row], dtype=torch.long, device=CPU) for row in words]
+        return torch.cat([_features(row) for row in rows])
+    values = column.detach().reshape(len(column), column[0].numel())
+    features = torch.zeros(len(values), _FEATURES, device=CPU)
+    if not values.is_floating_point() and values.dtype != torch.uint8:
+        ones = torch.ones(values.shape, device=CPU)
+        return features.scatter_add_(1, values.long() % _FEATURES, ones).sqrt_()
+    slots = torch.arange(values.shape[1], device=CPU) % _FEATURES
+    return features.index_add_(1, slots, values.float().nan_to_num(0.0, 0.0, 0.0))

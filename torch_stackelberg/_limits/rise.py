@@ -1,0 +1,170 @@
+"""A limit with `max_rise`: on new data, the loss may end only so far above where it started.
+
+The leader pulls towards the starting model's outputs on one part of the set. The other part is only
+watched, so its rise is an honest estimate, which has to stay under the limit by a margin.
+"""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from .._data.batches import Batch
+from .._model.user_loss import PairLoss
+from .._move.folds import Groups
+from .._objective.pull import Pull
+from .._objective.set_loss import LossOf
+from .._objective.validation import ValidationLoss
+from .._report import LimitReport
+from .._warnings import warn
+from .starting_model import StartingModel
+from .tracked import LimitState, TrackedLimit, pooled
+
+# The margin in standard errors. Rises are skewed, so a sample that understates the rise understates
+# its error too, and the 1.3 of a normal distribution would not give 9 runs in 10.
+_ERRORS = 2.0
+_AIM = 0.95  # Of the limit. The rest is room for noise, which the end would have to take back.
+_SAMPLED, _MOST_WATCHED = 2**12, 2**10
+# Of the starting loss. So much of a rise may be the noise of large steps, which fades with the
+# learning rate. A pull cannot mend it, and adds noise of its own.
+_STEP_NOISE = 0.1
+
+
+class RiseLimit(TrackedLimit):
+    def __init__(
+        self,
+        name: str,
+        data: ValidationLoss,
+        has_own_loss: bool,
+        max_rise: float,
+        start: StartingModel,
+    ) -> None:
+        super().__init__(name, data, has_own_loss)
+        self.max_rise, self.start = max_rise, start
+        self._before: dict[tuple[int, ...], Tensor] = {}  # The starting model's rows, by part
+
+    def divide(self) -> None:
+        """Half is watched. Of sequences, which hold many labels each, a quarter is enough."""
+        data, count = self.data, 2 if self.data.labels_per_example < 16 else 4
+        places = data.sample(_SAMPLED * data.share, 0)
+        folds = Groups.find(data, places).divide(count, count * _MOST_WATCHED)
+        if len(folds) < 2:
+            raise ValueError(
+                f"max_rise holds a part of {data.name} out, but that is one example, one group, or "
+                "one batch whose loss changes if it is divided. Pass more of them."
+            )
+        self.fitted, self.watched = folds[0].fitted, folds[0].held_out
+        self._before.clear()
+
+    def warn_if_too_small(self, state: LimitState) -> None:
+        """Warn if the margin would take more than half of the limit.
+
+        A rise r has a variance of about 2 r per label for a cross-entropy, and of 4 r Φ for a
+        squared error.
+        """
+        data = self.data
+        found = data.map(lambda batch: data.evaluator.measure_examples(batch)[1], data.draw(0)[:1])
+        has_logits = data.ranks.any(any(c.has_logits for criteria in found for c in criteria))
+        variance = 2.0 if has_logits else 4 * abs(state.first_loss)
+        labels = math.sqrt(data.labels_per_example)  # Those of one example are not independent.
+        needed = 4 * _ERRORS**2 * variance / labels / self.max_rise if self.max_rise else math.inf
+        if needed > data.count:
+            way_out = (
+                f"About {float(f'{needed:.2g}'):,.0f} would do" if self.max_rise else "Raise it"
+            )
+            warn(
+                f"With {data.count} examples, {data.name} is too small to resolve "
+                f"max_rise={self.max_rise}: the margin for error will leave little room to learn, "
+                f"and the rise on new data may still exceed it. {way_out}."
+            )
+
+    def loss_of(self, state: LimitState) -> LossOf:
+        evaluator = self.data.evaluator
+        pull = Pull(evaluator, self.start.in_place, evaluator.gradient_mode, abs(state.first_loss))
+        is_scripted = isinstance(evaluator.model.module, torch.jit.ScriptModule)
+        if isinstance(evaluator.batch_loss, PairLoss) and not is_scripted:
+            return lambda batch: pull(_blended(batch))
+        return pull
+
+    def check(self, state: LimitState, batches: float) -> None:
+        count = self.count_parts(batches)
+        if found := self._compare(state.checks, count):
+            _, rise, error = found
+            news = 1 / min(count, 3, state.checks + 1)
+            state.rise += news * (self.data.checked(rise) - state.rise)
+            variance = state.rise_error**2 + news * (error**2 / count - state.rise_error**2)
+            state.rise_error, state.val_loss = math.sqrt(variance), state.first_loss + state.rise
+
+    def excess(self, state: LimitState, time: float) -> float:
+        # An idle leader steps in early, since what has been forgotten is slow to come back.
+        aim = self.max_rise * (_AIM if state.level else _AIM / 2)
+        noise = _STEP_NOISE * abs(state.first_loss)
+        aim += noise * max(1 - time, 0)
+        return (upper_bound(state) - aim) / (max(self.max_rise, noise) or 1.0)
+
+    def measure(self, state: LimitState) -> None:
+        self.data.update_spectral_norms()
+        before, state.rise, state.rise_error = self._compare(0, 1) or (math.nan,) * 3
+        state.val_loss = before + state.rise
+
+    def is_met(self, state: LimitState) -> bool:
+        return upper_bound(state) <= self.max_rise
+
+    def is_met_at_start(self, state: LimitState) -> bool:
+        return True
+
+    def report(self, state: LimitState) -> LimitReport:
+        return LimitReport(
+            met=self.is_met(state),
+            val_loss=state.val_loss,
+            rise=state.rise,
+            rise_error=state.rise_error,
+            multiplier=state.multiplier,
+        )
+
+    def describe_miss(self, state: LimitState) -> str:
+        return (
+            f"max_rise={self.max_rise} was not kept on {self.data.name}: the rise is "
+            f"{state.rise:.3g} ± {state.rise_error:.2g}. Raise the limit, or keep more examples."
+        )
+
+    def _compare(self, turn: int, count: int) -> tuple[float, float, float] | None:
+        """On one part: the starting loss, the rise, and its standard error."""
+        data, batches = self.data, self.part(turn, count)
+
+        def table() -> Tensor:
+            return pooled(data, data.map(lambda b: data.evaluator.measure_examples(b)[0], batches))
+
+        if (key := (turn % count, count, data.pass_size, self.start.version)) not in self._before:
+            with self.start.in_place():
+                self._before[key] = table()
+        weights, before = self._before[key].unbind(1)
+        if not (total := float(weights.sum())):
+            return None
+        rises = table()[:, 1] - before
+        rise = float(rises.sum()) / total
+        spread = (
+            float((rises - rise * weights).square().sum()) * len(rises) / max(len(rises) - 1, 1)
+        )
+        return float(before.sum()) / total, rise, math.sqrt(spread) / total
+
+
+def upper_bound(state: LimitState) -> float:
+    """The rise that the evidence does not rule out."""
+    return state.rise + _ERRORS * state.rise_error
+
+
+def _blended(batch: Batch) -> Batch:
+    """New inputs with the mean, covariance and range of these, so that a few hundred go further.
+
+    Each is turned about the mean towards another, by up to 45°. They need no labels.
+    """
+    x, *rest = batch.content
+    if not (batch.has_rows and isinstance(x, Tensor) and x.is_floating_point() and len(x) > 2):
+        return batch
+    angles = torch.linspace(-math.pi / 4, math.pi / 4, len(x), dtype=x.dtype, device=x.device)
+    angles, mean = angles.roll(batch.seed % len(x)).view(-1, *[1] * (x.ndim - 1)), x.mean(0)
+    own = x - mean
+    blend = torch.addcmul(mean, angles.cos(), own).addcmul_(angles.sin(), own.roll(len(x) // 2, 0))
+    return dataclasses.replace(batch, content=(blend.clamp_(x.amin(0), x.amax(0)), *rest))

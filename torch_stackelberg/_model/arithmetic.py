@@ -1,0 +1,65 @@
+"""How much arithmetic one evaluation of a loss takes, and in what precision."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+# The spacing of numbers near 1 in a float32 matrix product that may use TF32 or bfloat16.
+_SHORTENED = {"high": 2.0**-10, "medium": 2.0**-7}
+
+
+def rounding_error(dtype: torch.dtype, device: torch.device) -> float:
+    """The machine epsilon of a pass in `dtype`, which TF32 can make larger than the type's own."""
+    if dtype != torch.float32:
+        return torch.finfo(dtype).eps
+    by_cudnn = _SHORTENED["high"] * (device.type == "cuda")  # It uses TF32 by default.
+    return max(torch.finfo(dtype).eps, _matmul_precision(), by_cudnn)
+
+
+def _matmul_precision() -> float:
+    try:
+        setting = torch.get_float32_matmul_precision()
+    except RuntimeError:  # It was set for one back end alone, which is done to allow TF32.
+        setting = "high"
+    return _SHORTENED.get(setting, 0.0)
+
+
+class Arithmetic(TorchFunctionMode):
+    """Inside `with`, watches the results that may depend on the weights. Enable gradients first.
+
+    Attributes:
+        precision: The machine epsilon of the coarsest type met, which autocast or TF32 can make
+            far larger than that of the weights.
+        operations: The number of results.
+        entries: Their total size.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.precision, self.operations, self.entries = 0.0, 0, 0
+        self._single = _matmul_precision()
+
+    def __torch_function__(
+        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = function(*args, **(kwargs or {}))
+        for tensor in result if isinstance(result, tuple) else (result,):
+            # Custom functions and reentrant checkpoints compute with gradients switched off.
+            if (
+                isinstance(tensor, Tensor)
+                and tensor.is_floating_point()
+                and (tensor.requires_grad or not torch.is_grad_enabled())
+            ):
+                self._count(tensor, getattr(function, "__name__", ""))
+        return result
+
+    def _count(self, tensor: Tensor, name: str) -> None:
+        self.operations += 1
+        self.entries += tensor.numel()
+        self.precision = max(self.precision, torch.finfo(tensor.dtype).eps)
+        if tensor.dtype == torch.float32:
+            by_cudnn = tensor.is_cuda and name.startswith("conv")  # It uses TF32 by default.
+            self.precision = max(self.precision, self._single, _SHORTENED["high"] * by_cudnn)

@@ -1,0 +1,63 @@
+"""Finds the classes and tags of which the trusted set has no example."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._data.batches import Batch
+from .._data.transfer import to_cpu
+from .._model.criteria import Criterion
+from .._objective.validation import ValidationLoss
+from .output_layer import along_outputs
+
+_MOST_OUTPUTS = 2**18  # Per example. Beyond that they are a vocabulary, most of which is absent.
+
+
+def find_absent(
+    data: ValidationLoss, places: Sequence[int], layers: list[list[Tensor]]
+) -> dict[int, Tensor]:
+    """A mask for each criterion that lacks some, by the criterion's position in the loss.
+
+    An axis holds classes or tags only if one of the last `layers` has as many outputs. Otherwise
+    it holds candidates or positions, which have no identity of their own.
+    """
+    devices: dict[int, torch.device] = {}
+
+    def shown_in(batch: Batch) -> dict[int, Tensor]:
+        criteria = data.evaluator.measure_examples(batch)[1]
+        widths = [len(p) for layer in layers[: len(criteria)] for p in layer if p.ndim > 1]
+        devices.update((k, criterion.outputs.device) for k, criterion in enumerate(criteria))
+        small = (pair for pair in enumerate(criteria) if _is_small(pair[1], batch))
+        return {k: found for k, c in small if (found := _shown(c, widths)) is not None}
+
+    shown: dict[int, Tensor] = {}
+    first = data.units(data.pass_size)
+    for part in (places[:first], places[first:]):  # The first batch often shows everything.
+        found = data.map(shown_in, data.on_device(data.read(part, data.pass_size)))
+        pairs = [pair for by_position in found for pair in by_position.items()]
+        mine = list(zip([k for k, _ in pairs], to_cpu([mask for _, mask in pairs]), strict=True))
+        for k, mask in (pair for theirs in data.ranks.gather(mine) for pair in theirs):
+            if shown.setdefault(k, mask).shape == mask.shape:
+                shown[k] = shown[k] | mask
+        if all(mask.all() for mask in shown.values()):
+            break
+    default = data.model.devices[0]
+    return {k: (~x).to(devices.get(k, default)) for k, x in shown.items() if not x.all()}
+
+
+def _is_small(criterion: Criterion, batch: Batch) -> bool:
+    is_categorical = criterion.has_classes or criterion.has_tags
+    return is_categorical and criterion.outputs.numel() <= _MOST_OUTPUTS * batch.size
+
+
+def _shown(criterion: Criterion, widths: list[int]) -> Tensor | None:
+    """Which classes are some example's likeliest label, or which tags are set in some example."""
+    shapes = (along_outputs(torch.empty(width, device="meta"), criterion) for width in widths)
+    if (like := next((x for x in shapes if x is not None and x.numel() > 1), None)) is None:
+        return None
+    targets = criterion.dense_targets()
+    is_label = targets > 0.5
+    if criterion.has_classes:
+        is_label = (targets == targets.amax(1, keepdim=True)) & (targets > 0)
+    return is_label.sum([k for k, size in enumerate(like.shape) if size == 1], keepdim=True) > 0

@@ -1,0 +1,60 @@
+"""Early warnings about a trusted set on which cross-validation would mislead."""
+
+from .._data.similarity import count_shared_inputs
+from .._objective.training import TrainingLoss
+from .._objective.validation import ValidationLoss
+from .._warnings import warn
+from .folds import Groups
+
+_LEAST_EXAMPLES = 8  # Two to hold out in each fold
+_CHECKED = 512  # The examples that are searched for near-copies
+_COMPARED = 2**12  # The examples that are looked up in the training set
+
+
+def can_cross_validate(groups: Groups) -> bool:
+    return sum(groups.sizes.values()) >= _LEAST_EXAMPLES and len(groups.sizes) > 1
+
+
+def check_trusted_set(val: ValidationLoss, train: TrainingLoss | None) -> bool:
+    """Warn of what is wrong with the set. Returns whether a move can be made at all."""
+    groups = Groups.find(val, val.sample(max(_CHECKED * val.share, 2 * val.unit_size), 0))
+    if not can_cross_validate(groups):
+        warn(
+            "The leader will not move the weights, since it cannot cross-validate: "
+            f"{_why_not(val, groups)}; or pass a target, which needs no cross-validation."
+        )
+        return False
+    if groups.has_loose_copies:
+        warn(
+            "Most examples of val_data lie in a few tight clusters. If a cluster is one subject, "
+            "such as a patient, held_out_loss will be too low and the move may overfit. Pass "
+            "val_groups, with one id per example. If all are independent, give each its own id."
+        )
+    if train is not None:
+        _warn_of_overlap(val, train)
+    return True
+
+
+def _why_not(val: ValidationLoss, groups: Groups) -> str:
+    if (examples := sum(groups.sizes.values())) < _LEAST_EXAMPLES:
+        return (
+            f"val_data has only {examples:.0f} distinct examples. Pass at least {_LEAST_EXAMPLES}"
+        )
+    if val.source.groups is not None:
+        return "val_groups ties all of val_data together. Pass examples of several groups"
+    return "val_data is one batch, whose loss changes if it is divided. Pass several batches"
+
+
+def _warn_of_overlap(val: ValidationLoss, train: TrainingLoss) -> None:
+    places = val.sample(_COMPARED * val.share, 0)
+    mine, is_exact = count_shared_inputs(val.data, places, train.source)
+    shared, checked = val.ranks.total(mine, len(places) * val.unit_size)
+    is_exact = val.ranks.all(is_exact) and val.count <= _COMPARED
+    if shared:
+        count = f"{shared:.0f}" if is_exact else f"About {shared * val.count / checked:.0f}"
+        warn(
+            f"{count} of the {val.count} examples of val_data have inputs that are also in "
+            "train_data. Training fits them, so held_out_loss will be too low and the move may be "
+            "too short. If you corrected labels in place, remove those rows from the training set "
+            "and keep them in val_data alone."
+        )

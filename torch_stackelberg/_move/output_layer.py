@@ -1,0 +1,123 @@
+"""Finds the layer that gives the outputs, through which they can be scaled and shifted."""
+
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from .._data.batches import Batch
+from .._model.criteria import Criterion
+from .._model.parameters import Parameters
+from .._objective.validation import ValidationLoss
+from .._ranks.shards import shard_like
+from .results import Result, evaluate
+
+_LAYERS_TRIED = 3
+_MOST_OUTPUTS = 2**21  # Of all held-out examples, since they are kept for every candidate
+_TOLERANCE = 0.05  # Of the trial, which has to pass in 16 bits too
+
+
+@dataclass(frozen=True)
+class OutputLayer:
+    """Its parameters are given by their positions in `parameters`."""
+
+    parameters: Parameters
+    positions: list[int]
+    bias: int | None  # None unless its entries are added along an axis of the outputs
+
+    @property
+    def width(self) -> int | None:
+        return None if self.bias is None else self.parameters.sizes[self.bias]
+
+    def mapped(self, weights: Sequence[Tensor], gain: float, shift: Tensor | None) -> list[Tensor]:
+        """The weights that give gain · outputs + shift. Other layers share their memory."""
+        result = [w * gain if k in self.positions else w for k, w in enumerate(weights)]
+        if self.bias is not None and shift is not None:
+            result[self.bias] += shard_like(shift, self.parameters.parameters[self.bias])
+        return result
+
+
+def along_outputs(vector: Tensor, criterion: Criterion) -> Tensor | None:
+    """`vector` in a shape that broadcasts along the classes, tags or numbers, if it fits them."""
+    shape = criterion.outputs.shape
+    if len(vector) == 1 and not criterion.has_classes:
+        return vector.reshape([1] * len(shape))
+    for axis in (1,) if criterion.has_classes else (len(shape) - 1, 1):
+        if 0 < axis < len(shape) and shape[axis] == len(vector):
+            return vector.reshape([-1 if k == axis else 1 for k in range(len(shape))])
+    return None
+
+
+def last_layers(data: ValidationLoss, batches: list[Batch]) -> list[list[Tensor]]:
+    """The parameters of the last few layers with a matrix that a pass calls, the last first."""
+    own = {m: list(m.parameters(recurse=False)) for m in data.model.module.modules()}
+    layers = [module for module, found in own.items() if any(p.ndim > 1 for p in found)]
+    called: list[int] = []
+
+    def note(module: nn.Module, *_: object) -> None:
+        called.append(layers.index(module))
+
+    with ExitStack() as hooks:
+        for layer in layers:
+            with suppress(RuntimeError):  # A scripted module takes no hooks.
+                hooks.enter_context(layer.register_forward_hook(note))
+        data.map(data.evaluator.loss, batches)
+    order = next(filter(None, data.ranks.gather(called)), range(len(layers)))
+    return [own[layers[k]] for k in list(dict.fromkeys(reversed(order)))[:_LAYERS_TRIED]]
+
+
+def find_output_layer(
+    data: ValidationLoss,
+    batches: list[Batch],
+    layers: list[list[Tensor]],
+    parameters: Parameters,
+    held_out_examples: float,
+) -> OutputLayer | None:
+    """The first of `layers` that the leader owns, and that changes the outputs as it should.
+
+    There is none unless the loss is proportional to a single one of torch's criteria.
+    """
+
+    def is_suitable(batch: Batch) -> bool:
+        criteria = data.evaluator.measure_examples(batch)[1]
+        size = sum(criterion.outputs.numel() for criterion in criteria) / batch.size
+        return len(criteria) == 1 and size * held_out_examples <= _MOST_OUTPUTS
+
+    if not data.ranks.all(all(data.map(is_suitable, batches))):
+        return None
+    owned = {p: k for k, p in enumerate(parameters.parameters) if parameters.masks[k] is None}
+    before, weights = evaluate(data, batches, True), parameters.tensors
+    assert (first := before[0].criterion) is not None
+    for layer in (layer for layer in layers if all(p in owned for p in layer)):
+        biases = [p for p in layer if p.ndim == 1 and along_outputs(_ramp(p), first) is not None]
+        head = OutputLayer(
+            parameters, [owned[p] for p in layer], owned[biases[0]] if biases else None
+        )
+        shift = _ramp(biases[0]) if biases else None
+        changed = head.mapped(weights, 0.5, shift)
+        subset = Parameters(layer)
+        with subset.replaced_by([changed[k] for k in head.positions]):
+            after = evaluate(data, batches, True)
+        if all(_agrees(*pair, shift) for pair in zip(before, after, strict=True)):
+            return head
+    return None
+
+
+def _ramp(bias: Tensor) -> Tensor:
+    return torch.linspace(1, 2, len(bias), device="cpu")
+
+
+def _agrees(before: Result, after: Result, shift: Tensor | None) -> bool:
+    """Whether the outputs were halved and shifted, and the loss has followed its criterion."""
+    old, new = before.criterion, after.criterion
+    added = 0.0 if shift is None or old is None else along_outputs(shift, old)
+    if old is None or new is None or added is None:
+        return False
+    expected = old.outputs / 2 + added
+    wanted, found = old.predictions(expected), new.predictions()
+    is_mapped = (found - wanted).norm() <= _TOLERANCE * (wanted - old.predictions()).norm()
+    loss = float(after.rows[:, 1].sum())
+    return bool(is_mapped) and math.isclose(loss, before.loss_at(expected), rel_tol=_TOLERANCE)

@@ -1,0 +1,117 @@
+"""The pull: how far the model's outputs have moved from those of a reference model.
+
+It is the user's own loss, with each criterion replaced by a divergence from the reference outputs.
+It therefore has the scale of the user's loss, and it does not depend on the labels.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .._data.batches import Batch, leaves
+from .._model.criteria import Criterion, CriterionRecorder
+from .._model.evaluator import Evaluator
+from .._model.module_state import Mode
+
+# Where the labels push an output down with weight 1, this weight lets it fall by about a tenth.
+_ABSENT_WEIGHT = 8.0
+
+
+@dataclass(frozen=True)
+class Pull:
+    """Call it on a batch, in place of the loss.
+
+    Attributes:
+        reference: Gives the model the reference weights for the length of a block.
+        loss_size: A typical value of the loss. It sets the scale if the loss calls none of torch's
+            criteria, in which case the model's own outputs are held by their squared distance.
+        weight: The factor on the divergence.
+        absent: By a criterion's position in the loss, a mask of the classes or tags that are held
+            more strongly. It broadcasts to the criterion's outputs.
+    """
+
+    evaluator: Evaluator
+    reference: Callable[[], AbstractContextManager[Any]]
+    mode: Mode
+    loss_size: float
+    weight: float = 1.0
+    absent: Mapping[int, Tensor] = field(default_factory=dict)
+
+    def __call__(self, batch: Batch) -> Tensor:
+        evaluator, recorder = self.evaluator, CriterionRecorder()
+        with torch.no_grad(), self.reference(), _outputs_of(evaluator.model.module) as before:
+            evaluator.loss(batch, self.mode, recorder=recorder)
+        if references := [(k, c.predictions().detach()) for k, c in enumerate(recorder.criteria)]:
+            del before
+            recorder = CriterionRecorder(lambda criterion: self._replace(criterion, references))
+            return evaluator.loss(batch, self.mode, recorder=recorder)
+        with _outputs_of(evaluator.model.module) as now:
+            loss = evaluator.loss(batch, self.mode)
+        if not now or len(now) != len(before):  # Without any outputs, the labels have to serve.
+            return self.weight * loss
+        pairs = [(a.float(), b.detach().float()) for a, b in zip(now, before, strict=True)]
+        distances = [F.mse_loss(a, b) / (b.square().mean() + 1e-12) for a, b in pairs]
+        return self.weight * (self.loss_size or 1.0) * torch.stack(distances).mean()
+
+    def _replace(self, criterion: Criterion, references: list[tuple[int, Tensor]]) -> Tensor:
+        if not references or references[0][1].shape != criterion.outputs.shape:
+            return self.weight * criterion()
+        position, reference = references.pop(0)
+        absent, weights = self.absent.get(position), criterion.weights()
+        if absent is not None and not _broadcasts(absent, reference):
+            absent = None
+        terms = weights * _divergence(criterion.in_logits(), reference.float(), self.weight, absent)
+        reduction = criterion.options.get("reduction", "mean")
+        if reduction == "none":
+            return terms
+        return terms.sum() / (weights.sum().clamp(min=1e-12) if reduction == "mean" else 1)
+
+
+def _divergence(
+    criterion: Criterion, reference: Tensor, weight: float, absent: Tensor | None
+) -> Tensor:
+    """Kullback-Leibler's for probabilities, and the criterion's own distance for numbers."""
+    outputs = criterion.outputs.float()
+    if criterion.has_classes:
+        logs = outputs.log_softmax(1).clamp(min=-1e4)  # A model may mask a class with −∞.
+        terms = F.kl_div(logs, reference, reduction="none")
+        if absent is None:
+            return weight * terms.sum(1)
+        # The second divergence tells the absent classes apart, and counts all others as one.
+        rest = logs.masked_fill(absent, -1e4).logsumexp(1), (reference * ~absent).sum(1)
+        held = (terms * absent).sum(1) + F.kl_div(*rest, reduction="none")
+        return weight * terms.sum(1) + _ABSENT_WEIGHT * held
+    if criterion.has_tags:
+        entropy = torch.special.entr(reference) + torch.special.entr(1 - reference)
+        terms = F.binary_cross_entropy_with_logits(outputs, reference, reduction="none") - entropy
+        return terms * (weight if absent is None else weight + _ABSENT_WEIGHT * absent)
+    # The gradient of an absolute distance would not fade near the reference.
+    function = F.smooth_l1_loss if criterion.function is F.l1_loss else criterion.function
+    return weight * function(outputs, reference, reduction="none")
+
+
+def _broadcasts(mask: Tensor, outputs: Tensor) -> bool:
+    sizes = zip(mask.shape, outputs.shape, strict=False)
+    return mask.ndim == outputs.ndim and all(a in (1, b) for a, b in sizes)
+
+
+@contextmanager
+def _outputs_of(model: nn.Module) -> Iterator[list[Tensor]]:
+    """Collect the first tensor of real numbers, other than a loss, that each call returns."""
+    found: list[Tensor] = []
+
+    def collect(module: nn.Module, args: Any, output: Any) -> None:
+        tensors = leaves(dict(output) if isinstance(output, Mapping) else output)
+        outputs = [x for x in tensors if isinstance(x, Tensor) and x.ndim and x.is_floating_point()]
+        found.extend(outputs[:1])
+
+    if isinstance(model, torch.jit.ScriptModule):  # It takes no hooks.
+        yield found
+        return
+    with model.register_forward_hook(collect):
+        yield found

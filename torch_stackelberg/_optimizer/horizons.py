@@ -1,0 +1,81 @@
+"""How far a plan reaches. By default it covers the next steps, and is renewed as the run goes on."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+from .._game.agent import FOLLOWER, LEADER
+from .._model.parameters import Parameters
+from .._objective.training import TrainingLoss
+from .base import trainable
+from .controls import ControlState, Plans
+from .follower import Follower
+from .leaders.leader import Leader
+from .look_ahead import LookAhead, check_fit
+from .progress import Progress
+from .settings import Settings
+
+
+class Horizon(Protocol):
+    def is_due(self, progress: Progress) -> bool:
+        """Whether this step needs a new plan."""
+
+    def plan(self, progress: Progress, is_frugal: bool) -> Plans:
+        """New controls for the agents that have any. `is_frugal` says that memory ran out."""
+
+    def row(self, progress: Progress) -> int | None:
+        """The slice of the controls that is in force, or None if the plan has run out."""
+
+
+class RecedingHorizon:
+    """The follower and the leaders say what they want, and a look-ahead may then refine that."""
+
+    def __init__(
+        self,
+        train: TrainingLoss,
+        follower: Follower,
+        leaders: Sequence[Leader],
+        controls: ControlState,
+        settings: Settings,
+    ) -> None:
+        self._train, self._follower, self._leaders = train, follower, leaders
+        self._controls, self._settings = controls, settings
+        if settings.asks_to_look_ahead:
+            check_fit(Parameters(trainable(controls.base), train.ranks), settings.slices)
+
+    def is_due(self, progress: Progress) -> bool:
+        return self._is_window_over(progress) or any(x.is_due(progress) for x in self._leaders)
+
+    def plan(self, progress: Progress, is_frugal: bool) -> Plans:
+        plans: Plans = {}
+        for leader in self._leaders:
+            if leader.is_due(progress) and (push := leader.plan(progress)) is not None:
+                plans[LEADER] = push
+        if not self._is_window_over(progress):
+            return plans
+        elapsed, progress.looked_ahead_at = progress.step - progress.looked_ahead_at, progress.step
+        self._follower.plan(progress, elapsed, is_frugal)
+        plans[FOLLOWER] = {}
+        weights = sum(p.numel() for p in trainable(self._controls.base))
+        if is_frugal or self._train.model.sharded or not self._settings.looks_ahead(weights):
+            return plans
+        push = plans.get(LEADER, {})
+        plans |= LookAhead(self._train, self._controls, self._settings, progress, push).plan(
+            progress
+        )
+        if rows := list(plans[FOLLOWER].values()):
+            effort = Parameters(list(plans[FOLLOWER])).norm(rows) / math.sqrt(len(rows[0]))
+            progress.is_open_loop, progress.follower_effort = True, effort
+        return plans
+
+    def row(self, progress: Progress) -> int:
+        last, slices = progress.looked_ahead_at, self._settings.slices
+        return min(
+            (progress.step - last) * slices // self._settings.plan_interval(last), slices - 1
+        )
+
+    def _is_window_over(self, progress: Progress) -> bool:
+        """The first plan waits for one step, which sets up the base's preconditioner."""
+        if (last := progress.looked_ahead_at) < 0:
+            return progress.step > 0
+        return progress.step - last >= self._settings.plan_interval(last)

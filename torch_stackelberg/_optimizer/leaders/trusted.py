@@ -1,0 +1,60 @@
+"""The leader that lowers the loss on the trusted set, by one move at the end of the run."""
+
+from collections.abc import Callable, Mapping
+
+from torch import Tensor
+
+from ..._model.parameters import Parameters
+from ..._move.checks import check_trusted_set
+from ..._move.move import GRADIENTS, Move
+from ..._objective.rehearsal import rehearse_gradient
+from ..._objective.training import TrainingLoss
+from ..._objective.validation import ValidationLoss
+from ..progress import Progress
+from .leader import Leader
+from .limits import LimitLeader
+
+_BUDGET = 0.05  # Of the run's steps
+
+
+class TrustedSetLeader(Leader):
+    """It waits for the end, since an earlier push would leave no example unseen for the folds."""
+
+    def __init__(
+        self,
+        val: ValidationLoss,
+        train: TrainingLoss,
+        coordinates: Callable[[], Parameters],
+        owns_statistics: bool,
+        budget: float | None,
+        limits: LimitLeader,
+    ) -> None:
+        self._val, self._train, self._coordinates = val, train, coordinates
+        self._owns_statistics, self._budget, self._limits = owns_statistics, budget, limits
+        self._can_move = check_trusted_set(val, train)
+
+    def rehearse(self) -> None:
+        if (parameters := self._coordinates()).parameters:
+            rehearse_gradient(self._val, parameters)
+            Move(self._val, self._train, parameters, self._owns_statistics).rehearse()
+
+    def has_work(self, progress: Progress) -> bool:
+        return self._can_move
+
+    def changes(self) -> list[Tensor]:
+        return self._coordinates().parameters
+
+    def finish(self, progress: Progress, trained: Mapping[Tensor, Tensor]) -> None:
+        if not (parameters := self._coordinates()).parameters:
+            return
+        gradients = round((self._budget or _BUDGET) * progress.step)
+        # A short run may need as long a move as a long one does.
+        gradients = gradients if self._budget else max(gradients, GRADIENTS)
+        move = Move(self._val, self._train, parameters, self._owns_statistics)
+        move.limit_terms = lambda step: self._limits.terms(progress, progress.val_draws + step, 0.5)
+        outcome = move.run([trained[p] for p in parameters.parameters], gradients)
+        # Training that went on from an earlier move may have kept some of what it fitted.
+        is_unseen = progress.trust <= 0 or progress.finished_at == progress.step
+        progress.trust = outcome.trust
+        progress.held_out_loss = outcome.held_out_loss if is_unseen else None
+        progress.val_loss = self._val.checked(self._val.value(may_sample=True))

@@ -1,0 +1,1 @@
+"""Several processes: collectives, and parameters that FSDP2 has sharded."""
