@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 
 class Store:
@@ -26,6 +27,15 @@ class Store:
         with self.path.open("a") as file:
             print(json.dumps({"run": run, "scores": scores}), file=file)
         return scores
+
+
+def cached_model(name: str, untrained: nn.Module, train: Callable[[], nn.Module]) -> nn.Module:
+    """`untrained` with the weights that `train` gives, which is called only once."""
+    if not (file := Path("runs/models") / f"{name}.pt").exists():
+        file.parent.mkdir(parents=True, exist_ok=True)
+        torch.save(train().state_dict(), file)
+    untrained.load_state_dict(torch.load(file, weights_only=True))
+    return untrained
 
 
 def use_one_thread() -> None:

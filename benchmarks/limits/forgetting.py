@@ -25,13 +25,13 @@ from benchmarks.limits import task_pairs
 from benchmarks.limits.task_pairs import TaskPair
 from torch_stackelberg import StackelbergOptimizer
 
-WEIGHTS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
-# The limits, the seeds (the defaults were chosen on 100 and 101), and the sweeps' weights
+WEIGHTS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+# The limits, the seeds (the defaults were chosen on seeds from 100), and the sweeps' weights
 PAIRS = {
-    "transposed": ((0.05, 0.3), range(3), WEIGHTS),
-    "new_classes": ((0.1, 0.5), range(3), WEIGHTS),
-    "regression": ((0.05, 0.3), range(3), WEIGHTS),
-    "language": ((0.03, 0.15), range(1), (0.03, 0.2, 1.0)),
+    "transposed": ((0.05, 0.15, 0.3), range(10), WEIGHTS),
+    "new_classes": ((0.1, 0.5), range(10), WEIGHTS),
+    "regression": ((0.05, 0.3), range(10), WEIGHTS),
+    "language": ((0.03, 0.15), range(3), (0.1, 1.0)),
 }
 SHARES = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
 Points = list[list[float]]  # Each is a rise, a score, and the seconds that it took.

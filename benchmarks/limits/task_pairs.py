@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from benchmarks.common.store import cached_model
 from benchmarks.common.tasks import BATCH, DEVIATION, MEAN, Pair, Setup, Task, fashion
 from benchmarks.move.rivals import plainly_trained
 
@@ -37,10 +38,14 @@ class TaskPair:
         return -100 * self.loss(model, self.new.test) if is_text else self.new.score(model)
 
 
-def _pretrained(kind: str, old: Pair, old_test: Pair, new: Task, seed: int) -> TaskPair:
+def _pretrained(name: str, kind: str, old: Pair, old_test: Pair, new: Task, seed: int) -> TaskPair:
     (x, y), setup = old, Setup(kind, "cosine", 1200)
     new.val = x[:KEPT], y[:KEPT]
-    model = plainly_trained(new, setup, seed, (x[KEPT:], y[KEPT:]))
+    model = cached_model(
+        f"{name} {seed}",
+        setup.build(new, seed),
+        lambda: plainly_trained(new, setup, seed, (x[KEPT:], y[KEPT:])),
+    )
     return TaskPair(model, new, old_test, lambda model: setup.optimizer(model, 0.5), 600)
 
 
@@ -55,7 +60,7 @@ def transposed(seed: int) -> TaskPair:
     (x, y), test = _images(seed)
     train = x[30_000:].mT.contiguous(), y[30_000:]
     new = Task(train, train, (test[0].mT.contiguous(), test[1]))
-    return _pretrained("mlp", (x[:30_000], y[:30_000]), test, new, seed)
+    return _pretrained("transposed", "mlp", (x[:30_000], y[:30_000]), test, new, seed)
 
 
 def new_classes(seed: int) -> TaskPair:
@@ -63,7 +68,7 @@ def new_classes(seed: int) -> TaskPair:
     (old, new), (old_test, test) = (
         [(x[rows], y[rows]) for rows in (y < 5, y >= 5)] for x, y in _images(seed)
     )
-    return _pretrained("cnn", old, old_test, Task(new, new, test), seed)
+    return _pretrained("new_classes", "cnn", old, old_test, Task(new, new, test), seed)
 
 
 def regression(seed: int) -> TaskPair:
@@ -75,7 +80,7 @@ def regression(seed: int) -> TaskPair:
     other = x[20_000:].roll(3, 1) + 0.6
     train, test = (other[:15_000], y[20_000:35_000]), (other[15_000:], y[35_000:])
     old, old_test = (x[:15_000], y[:15_000]), (x[15_000:20_000], y[15_000:20_000])
-    return _pretrained("mlp", old, old_test, Task(train, train, test, F.mse_loss), seed)
+    return _pretrained("regression", "mlp", old, old_test, Task(train, train, test, F.mse_loss), seed)
 
 
 class LanguageModel(nn.Module):

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import torch
 from torch import nn
 
-from benchmarks.common.store import Store
+from benchmarks.common.store import Store, cached_model
 from benchmarks.common.tasks import Setup, Task
 from benchmarks.move.real_sets import SETS, load_real
 from benchmarks.move.rivals import fine_tuned, plainly_trained
@@ -19,7 +18,6 @@ CNN = "usps, CNN"
 NAMES = (*SETS, CNN)
 SIZES = (30, 200, 1000)
 _LEAST_TEST_EXAMPLES = 500
-_MODELS = Path("runs/models")
 
 
 @dataclass(frozen=True)
@@ -44,12 +42,11 @@ class Problem:
         return Task(*((x.view(-1, 1, 16, 16), y) for x, y in (flat.train, flat.val, flat.test)))
 
     def plain_model(self, task: Task) -> nn.Module:
-        if not (file := _MODELS / f"{self.name} {self.seed}.pt").exists():
-            _MODELS.mkdir(parents=True, exist_ok=True)
-            torch.save(plainly_trained(task, self.setup, self.seed).state_dict(), file)
-        model = self.setup.build(task, self.seed)
-        model.load_state_dict(torch.load(file, weights_only=True))
-        return model
+        return cached_model(
+            f"{self.name} {self.seed}",
+            self.setup.build(task, self.seed),
+            lambda: plainly_trained(task, self.setup, self.seed),
+        )
 
     def rivals(self) -> dict[str, float]:
         """The scores of plain training, and of fine-tuning for each number of steps."""

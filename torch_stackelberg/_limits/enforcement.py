@@ -69,7 +69,7 @@ class Enforcement:
                 for limit, state in self.states.items()
             }
             seed = self.seed + step
-            return [x.term(self.states[x], seed, 1.0, w) for x, w in weights.items() if w]
+            return [x.term(self.states[x], seed, 1.0, w, False) for x, w in weights.items() if w]
 
         if descend_across(parameters, start, terms, lambda: not self.broken(), _MOST_STEPS_DOWN):
             return True

@@ -21,11 +21,11 @@ class TargetLimit(TrackedLimit):
     def divide(self) -> None:
         self.fitted, self.watched = self.data.places, self.data.sample(_WATCHED, 0)
 
-    def loss_of(self, state: LimitState) -> LossOf:
+    def loss_of(self, state: LimitState, is_training: bool) -> LossOf:
         # Running statistics follow the weights, so a push that counts on fixed ones runs away.
         data = self.data
         has_batches = min(data.pass_size, data.count // data.ranks.size) >= 4
-        is_normalised = data.model.state.normalises_batches and has_batches
+        is_normalised = is_training and data.model.state.normalises_batches and has_batches
         mode = Mode.TRAIN if is_normalised else data.evaluator.gradient_mode
         return functools.partial(data.evaluator.loss, mode=mode)
 

@@ -53,8 +53,8 @@ class TrackedLimit(ABC):
         """Set `fitted` and `watched`, after the data has been regrouped."""
 
     @abstractmethod
-    def loss_of(self, state: LimitState) -> LossOf:
-        """The loss whose gradient the leader pushes against."""
+    def loss_of(self, state: LimitState, is_training: bool) -> LossOf:
+        """The loss whose gradient the leader pushes against, while or after the user trains."""
 
     @abstractmethod
     def check(self, state: LimitState, batches: float) -> None:
@@ -83,14 +83,14 @@ class TrackedLimit(ABC):
     def warn_if_too_small(self, state: LimitState) -> None:  # noqa: B027
         """Only a limit that holds examples out needs a certain number of them."""
 
-    def term(self, state: LimitState, seed: int, share: float, factor: float) -> Term:
+    def term(self, state: LimitState, seed: int, share: float, factor: float, is_training: bool) -> Term:
         """`factor` times the loss on a `share` of a usual draw."""
         data, count = self.data, max(round(share * self.data.draw_size), 2)
         if (seed, count) not in self._read_ahead.get("draws", ()):
             draws = (data.draw(k, count, self.fitted) for k in itertools.count(seed))
             moved = next_transfer(draws, data.evaluator.requirements.device)
             self._read_ahead["draws"] = {(k, count): x for k, x in enumerate(moved, start=seed)}
-        return Term(data, self._read_ahead["draws"].pop((seed, count)), self.loss_of(state), factor)
+        return Term(data, self._read_ahead["draws"].pop((seed, count)), self.loss_of(state, is_training), factor)
 
     def count_parts(self, batches: float) -> int:
         """The parts of about so many batches into which the watched examples divide."""

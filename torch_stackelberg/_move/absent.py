@@ -1,4 +1,4 @@
-"""Finds the classes and tags of which the trusted set has no example."""
+"""Finds the classes and tags of which the trusted set has no example, or next to none."""
 
 from collections.abc import Sequence
 
@@ -12,6 +12,7 @@ from .._objective.validation import ValidationLoss
 from .output_layer import along_outputs
 
 _MOST_OUTPUTS = 2**18  # Per example. Beyond that they are a vocabulary, most of which is absent.
+_MANY = 8  # Where a typical class has more examples than this, a single one says nothing either.
 
 
 def find_absent(
@@ -24,26 +25,27 @@ def find_absent(
     """
     devices: dict[int, torch.device] = {}
 
-    def shown_in(batch: Batch) -> dict[int, Tensor]:
+    def count_in(batch: Batch) -> dict[int, Tensor]:
         criteria = data.evaluator.measure_examples(batch)[1]
         widths = [len(p) for layer in layers[: len(criteria)] for p in layer if p.ndim > 1]
         devices.update((k, criterion.outputs.device) for k, criterion in enumerate(criteria))
         small = (pair for pair in enumerate(criteria) if _is_small(pair[1], batch))
-        return {k: found for k, c in small if (found := _shown(c, widths)) is not None}
+        return {k: found for k, c in small if (found := _count_labels(c, widths)) is not None}
 
     shown: dict[int, Tensor] = {}
     first = data.units(data.pass_size)
     for part in (places[:first], places[first:]):  # The first batch often shows everything.
-        found = data.map(shown_in, data.on_device(data.read(part, data.pass_size)))
+        found = data.map(count_in, data.on_device(data.read(part, data.pass_size)))
         pairs = [pair for by_position in found for pair in by_position.items()]
-        mine = list(zip([k for k, _ in pairs], to_cpu([mask for _, mask in pairs]), strict=True))
-        for k, mask in (pair for theirs in data.ranks.gather(mine) for pair in theirs):
-            if shown.setdefault(k, mask).shape == mask.shape:
-                shown[k] = shown[k] | mask
-        if all(mask.all() for mask in shown.values()):
+        mine = list(zip([k for k, _ in pairs], to_cpu([counts for _, counts in pairs]), strict=True))
+        for k, counts in (pair for theirs in data.ranks.gather(mine) for pair in theirs):
+            if shown.setdefault(k, torch.zeros_like(counts)).shape == counts.shape:
+                shown[k] = shown[k] + counts
+        if all(counts.min() > 1 for counts in shown.values()):
             break
     default = data.model.devices[0]
-    return {k: (~x).to(devices.get(k, default)) for k, x in shown.items() if not x.all()}
+    masks = {k: counts <= int(counts.float().mean() > _MANY) for k, counts in shown.items()}
+    return {k: mask.to(devices.get(k, default)) for k, mask in masks.items() if mask.any()}
 
 
 def _is_small(criterion: Criterion, batch: Batch) -> bool:
@@ -51,8 +53,8 @@ def _is_small(criterion: Criterion, batch: Batch) -> bool:
     return is_categorical and criterion.outputs.numel() <= _MOST_OUTPUTS * batch.size
 
 
-def _shown(criterion: Criterion, widths: list[int]) -> Tensor | None:
-    """Which classes are some example's likeliest label, or which tags are set in some example."""
+def _count_labels(criterion: Criterion, widths: list[int]) -> Tensor | None:
+    """How often each class is the likeliest label, or each tag is set."""
     shapes = (along_outputs(torch.empty(width, device="meta"), criterion) for width in widths)
     if (like := next((x for x in shapes if x is not None and x.numel() > 1), None)) is None:
         return None
@@ -60,4 +62,4 @@ def _shown(criterion: Criterion, widths: list[int]) -> Tensor | None:
     is_label = targets > 0.5
     if criterion.has_classes:
         is_label = (targets == targets.amax(1, keepdim=True)) & (targets > 0)
-    return is_label.sum([k for k, size in enumerate(like.shape) if size == 1], keepdim=True) > 0
+    return is_label.sum([k for k, size in enumerate(like.shape) if size == 1], keepdim=True)

@@ -7,8 +7,7 @@ from .._warnings import warn
 from .folds import Groups
 
 _LEAST_EXAMPLES = 8  # Two to hold out in each fold
-_CHECKED = 512  # The examples that are searched for near-copies
-_COMPARED = 2**12  # The examples that are looked up in the training set
+_MOST_CHECKED, _SAMPLED = 2**11, 64  # Of a larger set than the first, a sample is checked.
 
 
 def can_cross_validate(groups: Groups) -> bool:
@@ -17,7 +16,7 @@ def can_cross_validate(groups: Groups) -> bool:
 
 def check_trusted_set(val: ValidationLoss, train: TrainingLoss | None) -> bool:
     """Warn of what is wrong with the set. Returns whether a move can be made at all."""
-    groups = Groups.find(val, val.sample(max(_CHECKED * val.share, 2 * val.unit_size), 0))
+    groups = Groups.find(val, _checked_places(val))
     if not can_cross_validate(groups):
         warn(
             "The leader will not move the weights, since it cannot cross-validate: "
@@ -35,6 +34,18 @@ def check_trusted_set(val: ValidationLoss, train: TrainingLoss | None) -> bool:
     return True
 
 
+def try_every_example(val: ValidationLoss) -> None:
+    """One faulty example would otherwise show only at the end of the run."""
+    if val.count <= _MOST_CHECKED:
+        val.checked(val.value())
+
+
+def _checked_places(val: ValidationLoss) -> list[int]:
+    if val.count <= _MOST_CHECKED:
+        return list(val.places)
+    return val.sample(max(_SAMPLED, 4 * val.unit_size), 0)
+
+
 def _why_not(val: ValidationLoss, groups: Groups) -> str:
     if (examples := sum(groups.sizes.values())) < _LEAST_EXAMPLES:
         return (
@@ -46,10 +57,10 @@ def _why_not(val: ValidationLoss, groups: Groups) -> str:
 
 
 def _warn_of_overlap(val: ValidationLoss, train: TrainingLoss) -> None:
-    places = val.sample(_COMPARED * val.share, 0)
+    places = _checked_places(val)
     mine, is_exact = count_shared_inputs(val.data, places, train.source)
     shared, checked = val.ranks.total(mine, len(places) * val.unit_size)
-    is_exact = val.ranks.all(is_exact) and val.count <= _COMPARED
+    is_exact = val.ranks.all(is_exact) and val.count <= _MOST_CHECKED
     if shared:
         count = f"{shared:.0f}" if is_exact else f"About {shared * val.count / checked:.0f}"
         warn(

@@ -23,7 +23,7 @@ from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
 from .absent import find_absent
 from .batch_norms import BatchNorms
-from .checks import can_cross_validate
+from .checks import can_cross_validate, try_every_example
 from .folds import FOLDS, Fold, Groups, epochs
 from .output_layer import find_output_layer, last_layers
 from .output_map import SOFTENING, fit_output_map
@@ -98,8 +98,8 @@ class Move:
         """Make a very short move and undo it, so that a fault shows now and not at the end."""
         val = self.val
         with changing_weights(val.model, self.parameters, keep=False) as start:
-            val.checked(val.value(may_sample=True))
-            self.run(start, 0, max(4 * val.pass_size, 16))
+            try_every_example(val)
+            self.run(start, 0, max(3 * val.pass_size // 2, 16))
 
     def _inspect(self, places: Sequence[int], held_out_examples: float) -> None:
         """Find the output layer, the absent classes, and the statistics that may change."""

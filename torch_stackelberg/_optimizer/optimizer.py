@@ -104,6 +104,7 @@ class StackelbergOptimizer(Optimizer):
     # Schedulers use the first two. GradScaler sets the others, for a base that unscales by itself.
     param_groups, defaults = _of_base("param_groups"), _of_base("defaults")
     grad_scale, found_inf = _of_base("grad_scale"), _of_base("found_inf")
+    _ends_by_itself = True  # A callback that steers averaged weights ends the run later.
 
     def __init__(
         self,
@@ -314,18 +315,29 @@ class StackelbergOptimizer(Optimizer):
         pushes = ((p := parameters[k], self.state.in_force(LEADER, p, row)) for k in steered)
         return {p: push for p, push in pushes if push is not None and p.requires_grad}
 
+    # The trainers' callbacks use the rest too.
+
+    @property
+    def _steps(self) -> int:
+        return self._planner.progress.step
+
     def _count_step(self) -> None:
         self._planner.progress.step += 1
-        if self._planner.progress.step != self._planner.settings.total_steps:
-            return
+        if self._ends_by_itself and self._steps == self._planner.settings.total_steps:
+            self._end_run()
+
+    def _end_run(self) -> bool:
+        """As `finish()`, but it says how to go on after a failure. Returns whether it did work."""
+        before = self._planner.progress
         try:
             self.finish()
         except Exception as error:
+            cause = "ran out of memory" if is_out_of_memory(error) else "failed"
+            warn(f"The leader's last move {cause}. {_WAY_OUT}", RuntimeWarning)
             if not is_out_of_memory(error):
-                warn(f"The leader's last move failed. {_WAY_OUT}", RuntimeWarning)
                 getattr(error, "add_note", str)(_WAY_OUT)  # Python 3.10 has no notes.
                 raise
-            warn(f"The leader's last move ran out of memory. {_WAY_OUT}", RuntimeWarning)
+        return self._planner.progress is not before
 
 
 def _reusable(leader: LeaderSpec) -> LeaderSpec:

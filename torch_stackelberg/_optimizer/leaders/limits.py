@@ -87,10 +87,10 @@ class LimitLeader(Leader):
             return self._push(progress, parameters, is_measured=is_new or bool(due))
         return None
 
-    def terms(self, progress: Progress, seed: int, share: float, sign: int = 1) -> list[Term]:
+    def terms(self, progress: Progress, seed: int, share: float, is_training: bool) -> list[Term]:
         """λ_k Φ_k for each limit that binds, on a `share` of a usual draw."""
         states = self._states(progress).items()
-        return [x.term(s, seed, share, sign * s.multiplier) for x, s in states if s.multiplier]
+        return [x.term(s, seed, share, s.multiplier, is_training) for x, s in states if s.multiplier]
 
     def changes(self) -> list[Tensor]:
         if self.start:
@@ -126,7 +126,7 @@ class LimitLeader(Leader):
     def _is_check_due(self, progress: Progress, state: LimitState) -> bool:
         interval = self._check_interval(progress) * (1 if state.level else 2)
         interval = interval if progress.step > _EARLY_STEPS else 2
-        return progress.step // interval > state.checked_at // interval
+        return _has_passed(interval, state.checked_at, progress.step)
 
     def _push_schedule(self, progress: Progress) -> tuple[int, float]:
         """The steps for which a push is held, and its share of a usual draw."""
@@ -136,7 +136,7 @@ class LimitLeader(Leader):
     def _is_push_due(self, progress: Progress) -> bool:
         interval = self._push_schedule(progress)[0]
         is_active = bool(progress.multiplier or progress.steered)
-        return is_active and progress.step // interval > progress.checked_at // interval
+        return is_active and _has_passed(interval, progress.checked_at, progress.step)
 
     def _check(
         self, progress: Progress, limit: TrackedLimit, state: LimitState, parameters: Parameters
@@ -165,7 +165,7 @@ class LimitLeader(Leader):
 
     def _push(self, progress: Progress, parameters: Parameters, *, is_measured: bool) -> Rows:
         """Unless `is_measured`, it goes by the last measurements and the host does not wait."""
-        terms = self.terms(progress, progress.val_draws, self._push_schedule(progress)[1], -1)
+        terms = self.terms(progress, progress.val_draws, self._push_schedule(progress)[1], True)
         progress.checked_at, progress.val_draws = progress.step, progress.val_draws + 1
         push, ranks, where = parameters.zeros(), parameters.ranks, places(self._base)
         add_gradient(terms, parameters, push)
@@ -186,7 +186,7 @@ class LimitLeader(Leader):
         bound = _PUSH_BOUND * progress.gradient_norm / self.rate_factor(progress)
         if is_measured:
             progress.leader_effort = min(ranks.mean(math.hypot(*sizes)), bound)
-        factor = (bound / norms.norm()).clamp(max=1.0)
+        factor = -(bound / norms.norm()).clamp(max=1.0)
         return {
             p: u.mul_(factor.to(u.device)).nan_to_num_(0.0, 0.0, 0.0)[None].to(p.dtype)
             for p, u in zip(parameters.parameters, push, strict=True)
@@ -209,6 +209,11 @@ class LimitLeader(Leader):
             warn(limit.describe_miss(states[limit]))
         if missed:
             _warn_of_conflict([x.name for x, state in states.items() if state.level or x in missed])
+
+
+def _has_passed(interval: int, last: int, step: int) -> bool:
+    """Work falls on steps 1, 1 + interval, ..., so that checks and pushes coincide."""
+    return (step - 1) // interval > (last - 1) // interval
 
 
 def _warn_of_conflict(names: list[str]) -> None:

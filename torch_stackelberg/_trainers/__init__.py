@@ -1,0 +1,1 @@
+"""What Hugging Face's Trainer needs. Only `torch_stackelberg.huggingface` imports it."""
