@@ -23,7 +23,7 @@ test-oldest:
 	$(OLDEST_VENV)/bin/python -m pip install $(OLDEST) \
 		pytest pytest-xdist hypothesis scipy matplotlib tensorboard schedulefree
 	$(OLDEST_VENV)/bin/python -m pytest --numprocesses 2 \
-		--ignore tests/examples --ignore tests/optimizer/test_trainers.py
+		--ignore tests/examples --ignore tests/trainers
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -10,6 +10,7 @@ from its last checkpoint when it is started again.
 
 import argparse
 import copy
+from collections.abc import Callable
 from pathlib import Path
 from typing import cast
 
@@ -23,10 +24,11 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 from tqdm import tqdm
-from training import evaluate, shuffled, train_step
+from training import Scores, evaluate, shuffled, train_step
 from vision.checkpoints import Checkpoint
 from vision.config import Config, load_config
-from vision.data import load_splits
+from vision.data import class_names, load_splits
+from vision.gallery import save_gallery
 from vision.images import Images
 from vision.models import build_model
 from vision.plot import save_plot
@@ -66,6 +68,7 @@ def train_side_by_side(
     checkpoint: Checkpoint,
     config: Config,
     world: World,
+    before_last_step: Callable[[], None],
 ) -> None:
     done = checkpoint.resume()
     world.print(f"Resuming from step {done}" if done else "Starting at step 0")
@@ -73,6 +76,8 @@ def train_side_by_side(
     bar = tqdm(batches, initial=done, total=config.steps, disable=world.rank > 0)
     plot_every = max(config.steps // 50, 10)
     for step, batch in enumerate(bar, done + 1):
+        if step == config.steps:
+            before_last_step()
         for run in runs.values():
             loss = train_step(run.replica, run.optimizer, batch)
             run.scheduler.step()
@@ -106,7 +111,12 @@ def main(config: Config, world: World) -> None:
     runs = {PLAIN: plain, OURS: ours}
     checkpoint = Checkpoint(runs, config, is_first_rank=world.rank == 0)
     imperfect, trusted, unseen = (DataLoader(s, config.batch_size) for s in (train, val, test))
-    train_side_by_side(runs, imperfect, trusted, checkpoint, config, world)
+    before_move: list[Scores] = []  # The last step ends with the leader's move.
+
+    def remember_scores() -> None:
+        before_move.append(evaluate(ours.model, unseen))
+
+    train_side_by_side(runs, imperfect, trusted, checkpoint, config, world, remember_scores)
 
     print_accuracy(PLAIN, plain.model, unseen, world)
     lengths = config.fine_tune_steps
@@ -115,11 +125,14 @@ def main(config: Config, world: World) -> None:
     print_accuracy(OURS, ours.model, unseen, world)
     report = cast(StackelbergOptimizer, ours.optimizer).report()
     print_held_out_loss(report, world)
+    on_train, after_move = evaluate(ours.model, imperfect), evaluate(ours.model, unseen)
 
     if world.rank == 0:
         plot = Path(config.output) / "training.png"
         save_plot(plot, {name: run.curve for name, run in runs.items()}, report.history)
-        print(f"Plot: {plot}")
+        gallery, names = plot.with_name("changes.png"), class_names(config.dataset, pool, classes)
+        save_gallery(gallery, train, on_train, before_move[0], after_move, names)
+        print(f"Plot: {plot}\nWhat the leader changed: {gallery}")
     checkpoint.delete()
 
 

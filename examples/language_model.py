@@ -1,122 +1,133 @@
-"""distilgpt2 learns one kind of text under Hugging Face Trainer, and keeps its loss on another.
+"""distilgpt2 learns one kind of text under Hugging Face Trainer, and keeps its loss on two others.
 
-    python examples/language_model.py [--learn FILE ...] [--keep FILE ...] [--lora RANK] [--plain]
+    python examples/language_model.py [--learn FILE ...] [--keep FILE ...] [--keep-also FILE ...]
 
-By default it learns Python's standard library, and keeps the English of Python's built-in manual.
-The loss on text of the kept kind may rise by `--max-rise`. Both are measured before and after,
-on parts that neither the training nor the leader sees.
+By default it learns Python's standard library, and keeps the English of Python's built-in manual
+and a run of dates. The loss on each kept kind may rise by `--max-rise`. All are measured before and
+after, on parts that neither the training nor the leader sees.
 """
 
 import argparse
 import json
-import os
 import time
 from pathlib import Path
-from pydoc_data.topics import topics
+from typing import Any
 
 import torch
+from language import texts
+from language.plot import save_plot
 from torch.utils.data import DataLoader
 from transformers import AutoModelForCausalLM, AutoTokenizer, Trainer, TrainingArguments
 
-from torch_stackelberg import StackelbergOptimizer
-from torch_stackelberg.huggingface import FinishCallback
+from torch_stackelberg import Limit
+from torch_stackelberg.huggingface import attach
 
-parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-parser.add_argument("--learn", type=Path, nargs="+", help="UTF-8 text files to learn")
-parser.add_argument("--keep", type=Path, nargs="+", help="UTF-8 text files not to forget")
-parser.add_argument("--model", default="distilbert/distilgpt2")
-limits = parser.add_mutually_exclusive_group()
-limits.add_argument("--max-rise", type=float, default=0.05, help="in nats per token")
-limits.add_argument("--slack", type=float, help="limit the rise on the kept examples themselves")
-parser.add_argument("--lora", type=int, metavar="RANK", help="train adapters of this rank only")
-parser.add_argument("--steps", type=int, default=120)
-parser.add_argument("--lr", type=float, help="2e-4 by default, or 2e-3 with --lora")
-parser.add_argument("--batch-size", type=int, default=4)
-parser.add_argument("--length", type=int, default=48, help="tokens per example")
-parser.add_argument("--examples", type=int, default=128, help="in the kept set and each test set")
-parser.add_argument("--plain", action="store_true", help="use plain AdamW, for comparison")
-options = parser.parse_args()
-tokenizer = AutoTokenizer.from_pretrained(options.model)
+Examples = list[dict[str, torch.Tensor]]
+OUTPUT = Path("runs/language_model")
 
 
-def examples_of(text: str, least: int) -> list[dict[str, torch.Tensor]]:
-    tokens = torch.tensor(tokenizer(text, verbose=False)["input_ids"], dtype=torch.long)
-    count = len(tokens) // options.length
-    if count < least:
-        parser.error(
-            f"a text has {count} examples, but needs {least}. Add text, or lower --examples."
-        )
-    rows = tokens[: count * options.length].view(count, -1)
-    rows = rows[torch.randperm(count, generator=torch.Generator().manual_seed(0))]
-    return [{"input_ids": row, "labels": row} for row in rows]
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    add = parser.add_argument
+    add("--learn", type=Path, nargs="+", help="UTF-8 text files to learn")
+    add("--keep", type=Path, nargs="+", help="UTF-8 text files not to forget")
+    add("--keep-also", type=Path, nargs="+", help="a second kind, with a limit of its own")
+    add("--model", default="distilbert/distilgpt2")
+    add_bound = parser.add_mutually_exclusive_group().add_argument
+    add_bound("--max-rise", type=float, default=0.05, help="in nats per token")
+    add_bound("--slack", type=float, help="limit the rise on the kept examples themselves")
+    add("--lora", type=int, metavar="RANK", help="train adapters of this rank only")
+    add("--steps", type=int, default=120)
+    add("--lr", type=float, help="2e-4 by default, or 2e-3 with --lora")
+    add("--batch-size", type=int, default=4)
+    add("--length", type=int, default=48, help="tokens per example")
+    add("--examples", type=int, default=128, help="in each kept set and each test set")
+    add("--plain", action="store_true", help="use plain AdamW, for comparison")
+    # These abbreviations of --keep would otherwise fit two options.
+    add("--k", "--ke", "--kee", dest="keep", type=Path, nargs="+", help=argparse.SUPPRESS)
+    return parser
 
 
-def read(paths: list[Path]) -> str:
-    return "\n".join(path.read_text(encoding="utf-8-sig") for path in paths)
-
-
-def batch_loss(model: torch.nn.Module, batch: dict[str, torch.Tensor]) -> torch.Tensor:
-    return model(**{key: value.to(model.device) for key, value in batch.items()}).loss
+def load_sets(options: argparse.Namespace) -> dict[str, Examples]:
+    """For each kind of text, the examples that are used, and others that stay unseen."""
+    kinds = {
+        "new": texts.read(options.learn) if options.learn else texts.code(),
+        "kept": texts.read(options.keep) if options.keep else texts.english(),
+    }
+    if options.keep_also or not options.keep:
+        kinds["also kept"] = texts.read(options.keep_also) if options.keep_also else texts.dates()
+    tokenizer, size, sets = AutoTokenizer.from_pretrained(options.model), options.examples, {}
+    for name, text in kinds.items():
+        tokens = torch.tensor(tokenizer(text, verbose=False)["input_ids"], dtype=torch.long)
+        if (count := len(tokens) // options.length) < 2 * size:
+            raise ValueError(
+                f"the {name} text has {count} examples, but needs {2 * size}. Add text, or lower "
+                "--examples."
+            )
+        rows = tokens[: count * options.length].view(count, -1)
+        rows = rows[torch.randperm(count, generator=torch.Generator().manual_seed(0))]
+        examples = [{"input_ids": row, "labels": row} for row in rows]
+        sets[name] = examples[size:] if name == "new" else examples[size : 2 * size]
+        sets[f"{name}, unseen"] = examples[:size]
+    return sets
 
 
 @torch.no_grad()
-def losses() -> dict[str, float]:
-    model.eval()
-    sets = {"new, unseen": new_test, "kept": kept, "kept, unseen": kept_test}
-    return {
-        name: sum(batch_loss(model, b).item() * len(b["labels"]) for b in DataLoader(data, 8))
-        / len(data)
-        for name, data in sets.items()
-    }
+def mean_loss(model: Any, examples: Examples) -> float:
+    total = 0.0
+    for batch in DataLoader(examples, 8):  # type: ignore[arg-type, var-annotated]
+        batch = {key: value.to(model.device) for key, value in batch.items()}
+        total += float(model.eval()(**batch).loss) * len(batch["labels"])
+    return total / len(examples)
 
 
-library = sorted(Path(os.__file__).parent.glob("[a-c]*.py"))
-manual = " ".join(
-    " ".join(line.split())
-    for topic in topics.values()
-    for line in topic.splitlines()
-    if line[:1].isalpha()  # Indented lines are code.
-)
-size = options.examples
-new = examples_of(read(options.learn or library), 2 * size)
-old = examples_of(read(options.keep) if options.keep else manual, 2 * size)
-new_test, new, kept_test, kept = new[:size], new[size:], old[:size], old[size : 2 * size]
-
-arguments = TrainingArguments(
-    "runs/language_model",
-    max_steps=options.steps,
-    per_device_train_batch_size=options.batch_size,
-    use_cpu=not torch.cuda.is_available(),
-    save_strategy="no",
-    report_to="none",
-)
-model = AutoModelForCausalLM.from_pretrained(options.model).to(arguments.device)
-if options.lora:
-    from peft import LoraConfig, get_peft_model
-
-    adapters = LoraConfig(r=options.lora, target_modules="all-linear", task_type="CAUSAL_LM")
-    model = get_peft_model(model, adapters)
-before = losses()
-is_target = options.slack is not None
-limit = {"target": before["kept"] + options.slack} if is_target else {"max_rise": options.max_rise}
-
-began, lr = time.perf_counter(), options.lr or (2e-3 if options.lora else 2e-4)
-optimizer = torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], lr, fused=True)
-if not options.plain:
-    optimizer = StackelbergOptimizer(
-        model,
-        DataLoader(new, options.batch_size),
-        DataLoader(kept, options.batch_size),
-        batch_loss=batch_loss,
-        total_steps=options.steps,
-        base=optimizer,
-        **limit,
+def main(options: argparse.Namespace) -> None:
+    sets = load_sets(options)
+    new, kept = sets.pop("new"), [name for name in ("kept", "also kept") if name in sets]
+    arguments = TrainingArguments(
+        str(OUTPUT),
+        max_steps=options.steps,
+        learning_rate=options.lr or (2e-3 if options.lora else 2e-4),
+        weight_decay=0.01,
+        per_device_train_batch_size=options.batch_size,
+        use_cpu=not torch.cuda.is_available(),
+        save_strategy="no",
+        report_to="none",
     )
-trainer = Trainer(model, arguments, train_dataset=new, optimizers=(optimizer, None))
-trainer.add_callback(FinishCallback())
-trainer.train()
+    model = AutoModelForCausalLM.from_pretrained(options.model).to(arguments.device)
+    if options.lora:
+        from peft import LoraConfig, get_peft_model
 
-results = {"seconds": time.perf_counter() - began, **limit, "before": before, "after": losses()}
-if not options.plain:
-    results["report"] = optimizer.report().scalars("")
-print(json.dumps(results, indent=2))
+        adapters = LoraConfig(r=options.lora, target_modules="all-linear", task_type="CAUSAL_LM")
+        model = get_peft_model(model, adapters)
+    before = {name: mean_loss(model, examples) for name, examples in sets.items()}
+    bounds = {name: {"max_rise": options.max_rise} for name in kept}
+    if options.slack is not None:
+        bounds = {name: {"target": before[name] + options.slack} for name in kept}
+
+    began, trainer = time.perf_counter(), Trainer(model, arguments, train_dataset=new)
+    limits = {name: Limit(sets[name], **bounds[name]) for name in kept}
+    stackelberg = None if options.plain else attach(trainer, limits=limits)
+    trainer.train()
+
+    results = {"seconds": time.perf_counter() - began, **bounds["kept"], "before": before}
+    results["after"] = {name: mean_loss(model, examples) for name, examples in sets.items()}
+    if stackelberg is not None:
+        report = stackelberg.report()
+        first = {
+            key: getattr(report.limits["kept"], key) for key in ("val_loss", "rise", "rise_error")
+        }
+        results["report"], results["plot"] = first | report.scalars(""), str(OUTPUT / "limits.png")
+        allowed = options.max_rise if options.slack is None else options.slack
+        save_plot(OUTPUT / "limits.png", report.history, dict.fromkeys(kept, allowed))
+    print(json.dumps(results, indent=2))
+
+
+if __name__ == "__main__":
+    parser = build_parser()
+    try:
+        main(parser.parse_args())
+    except (ValueError, OSError) as error:
+        parser.exit(2, f"error: {error}\n")

@@ -15,7 +15,7 @@ _FILES = {
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """The allocators of the CPU and of MPS raise a plain RuntimeError, which only its text marks."""
+    """On the CPU and on MPS it is a plain RuntimeError, which only its text marks."""
     words = ("out of memory", "can't allocate memory", "not enough memory")
     return isinstance(error, (MemoryError, torch.OutOfMemoryError)) or (
         type(error) is RuntimeError and any(word in str(error) for word in words)

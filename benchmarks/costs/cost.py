@@ -24,7 +24,7 @@ from benchmarks.common.store import Store, use_one_thread
 from benchmarks.common.tasks import batches
 from benchmarks.costs import workloads
 from benchmarks.costs.workloads import Workload
-from torch_stackelberg import StackelbergOptimizer
+from torch_stackelberg import Limit, StackelbergOptimizer
 
 # The workload, its trusted examples, the steps, and the options
 TIMED: list[tuple[str, int, int, dict[str, Any]]] = [
@@ -33,11 +33,11 @@ TIMED: list[tuple[str, int, int, dict[str, Any]]] = [
         for name, size in (("cnn", 500), ("wide_cnn", 500), ("cnn", 5000))
         for options in ({}, {"target": 0.5})
     ),
+    ("clean_cnn", 500, 1500, {}),
     ("resnet18", 500, 1500, {}),
-    ("resnet18", 500, 300, {"target": 0.7}),
 ]
 MEASURED = ("resnet18", "wide_mlp", "long_context", "distilgpt2", "lora")
-VARIANTS = ("default", "target", "max_rise", "Algorithm 2")
+VARIANTS = ("default", "target", "max_rise", "three limits", "Algorithm 2")
 SHORT_RUN = 10
 
 
@@ -81,11 +81,14 @@ def peak_here(name: str, variant: str) -> list[float]:
     with torch.no_grad():
         x, y = (tensor[: work.batch] for tensor in work.val)
         loss = float(work.loss_fn(work.model.eval()(x), y))
+    kept = DataLoader(TensorDataset(*work.val), work.batch)
+    bounds = {"max_rise": 1e-5}, {"max_rise": 2e-5}, {"target": 0.9 * loss}
     options = {
         "base": None,
-        "default": {},
+        "default": {"budget": 4},  # A longer move takes no more memory.
         "target": {"target": 0.9 * loss},
         "max_rise": {"max_rise": 1e-5},
+        "three limits": {"limits": {str(x): Limit(kept, **x) for x in bounds}, "budget": 4},
         "Algorithm 2": {"algorithm": "intermediate", "target": 0.9 * loss, "plan_every": 4},
     }
     meter = Peak()

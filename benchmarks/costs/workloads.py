@@ -23,13 +23,19 @@ class Workload:
     loss_fn: Callable[[Tensor, Tensor], Tensor] = F.cross_entropy
 
 
-def _on_images(model: nn.Module, kind: str, batch: int, val_size: int) -> Workload:
-    task = load_task("flip", 0, val_size)
+def _on_images(
+    model: nn.Module, kind: str, batch: int, val_size: int, data: str = "flip"
+) -> Workload:
+    task = load_task(data, 0, val_size)
     return Workload(model, Setup(kind, "cosine").optimizer(model), task.train, task.val, batch)
 
 
 def cnn(val_size: int = 500) -> Workload:
     return _on_images(build_model("cnn", (1, 14, 14), 10), "cnn", 128, val_size)
+
+
+def clean_cnn(val_size: int = 500) -> Workload:
+    return _on_images(build_model("cnn", (1, 14, 14), 10), "cnn", 128, val_size, "clean")
 
 
 def wide_cnn(val_size: int = 500) -> Workload:

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks.common.markdown import head, row, spread
-from benchmarks.common.store import Store, use_one_thread
+from benchmarks.common.store import Store, cached_model, use_one_thread
 from benchmarks.common.tasks import BATCH, Setup, Task, batches, fashion
 from benchmarks.move.rivals import train
 from torch_stackelberg import StackelbergOptimizer
@@ -37,23 +37,24 @@ def prepare(seed: int) -> tuple[nn.Module, Task]:
     kept, old = old[:2000], old[2000:]
     task = Task((x[new], y[new]), (x[kept], y[kept]), (test_x[test_y >= 5], test_y[test_y >= 5]))
     model = SETUP.build(task, seed)
-    train(
-        model,
-        SETUP.optimizer(model),
-        SETUP,
-        (x[old], y[old]),
-        lambda x, y: F.cross_entropy(model(x), y),
-        seed,
-    )
-    return model, task
+
+    def pretrained() -> nn.Module:
+        base, data = SETUP.optimizer(model), (x[old], y[old])
+        return train(model, base, SETUP, data, lambda x, y: F.cross_entropy(model(x), y), seed)
+
+    return cached_model(f"target {seed}", model, pretrained), task
 
 
-def with_target(model: nn.Module, task: Task, seed: int, target: float | None) -> None:
+def with_target(
+    model: nn.Module, task: Task, seed: int, target: float | None, plan_every: int | None = None
+) -> None:
     optimizer = SETUP.optimizer(model, 0.5)
     if target is not None:
         data = DataLoader(TensorDataset(*task.train), BATCH), task.val
         options = {"loss_fn": F.cross_entropy, "total_steps": SETUP.steps, "target": target}
-        optimizer = StackelbergOptimizer(model, *data, base=optimizer, **options)
+        optimizer = StackelbergOptimizer(
+            model, *data, base=optimizer, plan_every=plan_every, **options
+        )
     train(model, optimizer, SETUP, task.train, lambda x, y: F.cross_entropy(model(x), y), seed)
 
 
@@ -102,6 +103,7 @@ def compare(seed: int) -> dict[str, tuple[float, float, float]]:
     runs |= {f"replay, weight {weight}": (with_replay, weight) for weight in WEIGHTS}
     for z in TARGETS:
         runs[f"ours, target {z}"] = (with_target, z)
+        runs[f"ours, target {z}, looking ahead at every push"] = (with_target, z, 1)
         runs |= {f"Cooper, target {z}, dual rate {r}": (with_cooper, z, r) for r in DUAL_RATES}
 
     def outcome(recipe: Callable[..., None], *arguments: float) -> list[float]:

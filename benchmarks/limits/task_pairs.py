@@ -80,7 +80,9 @@ def regression(seed: int) -> TaskPair:
     other = x[20_000:].roll(3, 1) + 0.6
     train, test = (other[:15_000], y[20_000:35_000]), (other[15_000:], y[35_000:])
     old, old_test = (x[:15_000], y[:15_000]), (x[15_000:20_000], y[15_000:20_000])
-    return _pretrained("regression", "mlp", old, old_test, Task(train, train, test, F.mse_loss), seed)
+    return _pretrained(
+        "regression", "mlp", old, old_test, Task(train, train, test, F.mse_loss), seed
+    )
 
 
 class LanguageModel(nn.Module):

@@ -1,122 +1,97 @@
-"""The optimizer against fine-tuning and others, on five sets that nobody spoilt on purpose.
+"""The optimizer against fine-tuning, on nine sets that nobody spoilt on purpose.
 
-Usage: python -m benchmarks.real FOLDER [defaults]
+Usage: python -m benchmarks.real FOLDER [defaults] [SIZE ...]
 
-With `defaults`, it compares candidates for the move's constants, on seeds of their own.
+With `defaults`, it compares candidates for the move's constants, on seeds of their own. That steers
+cached models, so a new idea for the move costs minutes.
 """
 
-import copy
-import itertools
+import contextlib
 import sys
 from pathlib import Path
-from typing import Any
 from unittest import mock
 
 import numpy as np
-from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks.common.markdown import spread, table
 from benchmarks.common.store import Store, use_one_thread
-from benchmarks.common.tasks import BATCH, Setup, Task, outputs
-from benchmarks.move.real_sets import SETS, load_real
-from benchmarks.move.rivals import (
-    FINE_TUNING_STEPS,
-    cleanlab,
-    fine_tuned,
-    plainly_trained,
-    replay,
-    train,
-)
+from benchmarks.common.tasks import BATCH, outputs
+from benchmarks.move.real_problems import CNN, SIZES, Problem, best_in_hindsight, problems
+from benchmarks.move.real_sets import SETS
+from benchmarks.move.rivals import train
 from torch_stackelberg import StackelbergOptimizer, steer
-from torch_stackelberg._move import cross_validation
 
-SETUP = Setup("mlp", "cosine", 1500)
-SEEDS, TUNING_SEEDS = range(5), range(100, 104)
-FINE_TUNING = ("plain", *(f"fine-tune {steps}" for steps in FINE_TUNING_STEPS))
-CONSTANTS = ("_FIRST_STEPS", "_STEP", "_STRETCH")
-CANDIDATES = list(itertools.product((16, 24), (0.35, 0.5), (1.0, 1.2)))
+SEEDS, TUNING_SEEDS = range(5), range(100, 103)
+CONSTANTS = {
+    "pull": ["_move.move._PULL_EXAMPLES"],
+    "step": ["_objective.momentum._STEP"],
+    "softening": ["_move.move.SOFTENING", "_move.output_map.SOFTENING"],
+}
+CANDIDATES = [{}, {"pull": 20.0}, {"step": 0.35}, {"softening": 1.0}]  # Changes from the defaults
 
 
-def optimized(task: Task, seed: int, **options: Any) -> tuple[nn.Module, StackelbergOptimizer]:
-    model, loader = SETUP.build(task, seed), DataLoader(TensorDataset(*task.train), BATCH, True)
-    options = {"total_steps": SETUP.steps, "base": SETUP.optimizer(model), **options}
+def ours(problem: Problem) -> dict[str, float]:
+    task, setup, seed = problem.task(), problem.setup, problem.seed
+    model, loader = setup.build(task, seed), DataLoader(TensorDataset(*task.train), BATCH, True)
+    options = {"total_steps": setup.steps, "base": setup.optimizer(model)}
     optimizer = StackelbergOptimizer(model, loader, task.val, loss_fn=task.loss_fn, **options)
-    train(model, optimizer, SETUP, task.train, lambda x, y: task.loss_fn(model(x), y), seed)
-    return model, optimizer
-
-
-def ours(task: Task, seed: int) -> dict[str, float]:
-    model, optimizer = optimized(task, seed)
-    report, (x, y) = optimizer.report(), task.test
-    steered = plainly_trained(task, SETUP, seed)
-    steer(steered, task.val, loss_fn=task.loss_fn)
+    train(model, optimizer, setup, task.train, lambda x, y: task.loss_fn(model(x), y), seed)
     return {
-        "steer": task.score(steered),
-        "ours, alpha=0": task.score(optimized(task, seed, alpha=0)[0]),
-        "ours": task.score(model),
-        "trust": report.trust,
-        "val_loss": report.val_loss,
-        "held_out_loss": report.held_out_loss,
-        "test loss": float(task.loss_fn(outputs(model, x), y)),
+        "score": task.score(model),
+        "held_out_loss": optimizer.report().held_out_loss,
+        "test loss": float(task.loss_fn(outputs(model, task.test[0]), task.test[1])),
     }
 
 
-def rivals(task: Task, seed: int) -> dict[str, float]:
-    model = plainly_trained(task, SETUP, seed)
-    scores = {"plain": task.score(model)} | fine_tuned(model, task, SETUP, seed)
-    return scores | replay(task, SETUP, seed) | cleanlab(task, SETUP, seed)
+def steered(problem: Problem, changes: dict[str, float]) -> float:
+    model = problem.plain_model(task := problem.task())
+    with contextlib.ExitStack() as patches:
+        for name, value in changes.items():
+            for place in CONSTANTS[name]:
+                patches.enter_context(mock.patch(f"torch_stackelberg.{place}", value))
+        steer(model, task.val, loss_fn=task.loss_fn, train_data=task.train)
+    return task.score(model)
 
 
-def candidates(task: Task, seed: int) -> list[float]:
-    trained, scores = optimized(task, seed, total_steps=SETUP.steps + 1), []
-    for values in CANDIDATES:
-        model, optimizer = copy.deepcopy(trained)
-        with mock.patch.multiple(cross_validation, **dict(zip(CONSTANTS, values, strict=True))):
-            optimizer.finish()
-        scores.append(task.score(model))
-    return scores
+def compare(folder: Path, size: int) -> None:
+    rows, leads = {}, []
+    for row in problems(folder, size, SEEDS):
+        runs = [Store("real").get(problem.key, ours, problem) for problem in row]
+        score, held_out, test = (np.array([run[key] for run in runs]) for key in runs[0])
+        plain, best = np.mean([p.rivals()["plain"] for p in row]), best_in_hindsight(row)
+        means = (f"{x:.1f}" for x in (plain, best.mean(), score.mean()))
+        rows[row[0].name] = [*means, spread(score - best, 1, "+"), held_out.mean() / test.mean()]
+        leads += [score - best] * (row[0].name != CNN)
+    rows["mean of the MLPs"] = ["", "", "", spread(np.mean(leads, 0), 2, "+"), ""]
+    header = ["Plain", "Best in hindsight", "Ours", "Lead", "`held_out_loss` / test loss"]
+    table(f"{size} trusted examples", header, rows)
 
 
-def results(folder: Path, recipe: Any, seeds: range) -> list[list[Any]]:
-    """By set and seed."""
-    store, name = Store("real"), recipe.__name__
-    return [
-        [store.get([name, data, s], recipe, load_real(folder, data, s), s) for s in seeds]
-        for data in SETS
-    ]
+def choose(folder: Path, sizes: list[int]) -> None:
+    def lead(row: list[Problem], changes: dict[str, float]) -> float:
+        scores = [Store("real_defaults").get([*p.key, changes], steered, p, changes) for p in row]
+        return float(np.mean(scores - best_in_hindsight(row)))
 
-
-def compare(folder: Path) -> None:
-    grids = {}
-    for runs in (results(folder, recipe, SEEDS) for recipe in (rivals, ours)):
-        grids |= {name: np.array([[r[name] for r in row] for row in runs]) for name in runs[0][0]}
-    figures = {k: grids.pop(k) for k in ("trust", "val_loss", "held_out_loss", "test loss")}
-    tuned = np.stack([grids[name] for name in FINE_TUNING])
-    best = tuned[tuned.mean(2).argmax(0), range(len(SETS))]
-    grids |= {"best fine-tuning, in hindsight": best, "ours, ahead of it": grids["ours"] - best}
-    rows = {name: [*map(spread, grid), spread(grid.mean(0), 2)] for name, grid in grids.items()}
-    table("Test accuracy or R², %", [*SETS, "mean"], rows)
-    table("The report", list(SETS), {name: grid.mean(1).tolist() for name, grid in figures.items()})
-
-
-def choose(folder: Path) -> None:
-    scores = np.array(results(folder, candidates, TUNING_SEEDS)).mean(1)
-    used = CANDIDATES.index(tuple(getattr(cross_validation, name) for name in CONSTANTS))
-    rows = {}
-    for k, name in enumerate(SETS):
-        chosen = np.delete(scores, k, 0).mean(0).argmax()
-        rows[name] = [CANDIDATES[chosen], scores[k, chosen], scores[k, used], scores[k].max()]
-    header = ["Chosen without it", "Its score then", "At the defaults", "At its own best"]
-    table("One set left out", header, rows)
-    table("Candidates", [*SETS, "mean"], {
-        str(values): [*column, column.mean()]
-        for values, column in zip(CANDIDATES, scores.T, strict=True)
-    })  # fmt: skip
+    grid = (problems(folder, size, TUNING_SEEDS, (*SETS,)) for size in sizes)
+    leads = np.array([[[lead(row, x) for x in CANDIDATES] for row in rows] for rows in grid])
+    by_set = leads.mean(0)
+    chosen = [np.delete(by_set, k, 0).mean(0).argmax() for k in range(len(SETS))]
+    rows = {
+        str(changes or "defaults"): leads[..., k].mean(1).tolist()
+        for k, changes in enumerate(CANDIDATES)
+    }
+    rows["chosen with each set left out"] = leads[:, range(len(SETS)), chosen].mean(1).tolist()
+    table("Mean lead, by the number of trusted examples", list(map(str, sizes)), rows)
 
 
 if __name__ == "__main__":
     use_one_thread()
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    (choose if "defaults" in sys.argv[2:] else compare)(Path(sys.argv[1]))
+    asked = [int(word) for word in sys.argv[2:] if word.isdigit()]
+    if "defaults" in sys.argv[2:]:
+        choose(Path(sys.argv[1]), asked or [30, 200])
+    else:
+        for size in asked or SIZES:
+            compare(Path(sys.argv[1]), size)

@@ -3,7 +3,7 @@
 Usage: torchrun --standalone --nproc-per-node 2 -m benchmarks.ranks [predict | PROBLEM ...]
 
 Each process has one thread. Rank 0 makes the one-process runs while rank 1 waits. A time is the
-best of two whole calls of `solve`. With `predict`, it estimates the gain from more ranks instead.
+best of two whole calls of `solve`. With `predict`, it projects the gain from more ranks instead.
 """
 
 import dataclasses
@@ -19,12 +19,12 @@ from benchmarks.common.markdown import head, row
 from benchmarks.common.memory import live_tensor_bytes
 from benchmarks.solving.networks import PROBLEMS, Network
 from torch_stackelberg import Solution
-from torch_stackelberg._ranks.group import Ranks
+from torch_stackelberg._game.shooting import Shooting
+from torch_stackelberg._objective.objective import Objective
 
 TOL = 1e-4
 SLICES = (4, 8, 16)
 LARGE = dataclasses.replace(PROBLEMS["wide"], hidden=128, examples=1024)
-BANDWIDTH, LATENCY = 1.25e9, 100e-6  # Assumed for the predictions: 10 Gbit/s, and per collective
 HEADER = (
     "Parameters",
     "Algorithm 1",
@@ -53,32 +53,46 @@ def true_residual(problem: Network, solution: Solution) -> float:
     return problem.solve(warm_start=solution, max_iterations=1).history[0]["residual"]
 
 
-def per_iteration(problem: Network, **options: Any) -> tuple[int, int, int]:
-    """The live bytes during the fourth iteration, and the collectives and bytes that it sends."""
-    sent, marks, call, before = [], [], Ranks._call, live_tensor_bytes()
-
-    def counted(self: Ranks, collective: Any, tensor: torch.Tensor, *arguments: Any) -> None:
-        sent.append(tensor.nbytes)
-        call(self, collective, tensor, *arguments)
-
-    def mark(record: dict[str, float]) -> None:
-        marks.append((live_tensor_bytes() - before, len(sent)))
-
-    with mock.patch.object(Ranks, "_call", counted):
-        problem.solve(algorithm="intermediate", max_iterations=4, callback=mark, **options)
-    (_, first), (memory, last) = marks[-2:]
-    return memory, last - first, sum(sent[first:last])
+def live_bytes(problem: Network, **options: Any) -> int:
+    """The memory that tensors take during the fourth iteration."""
+    marks, before = [], live_tensor_bytes()
+    options |= {"callback": lambda record: marks.append(live_tensor_bytes() - before)}
+    problem.solve(algorithm="intermediate", max_iterations=4, **options)
+    return marks[-1]
 
 
-def predicted(problem: Network, slices: int, iterations: int, traffic: tuple[int, int]) -> float:
-    """Seconds on one rank per slice. Set-up and the first and last sweeps do not shrink."""
-    stamps = [time.perf_counter()]
-    options = {"algorithm": "intermediate", "slices": 1, "max_iterations": 6, "tol": 1e-12}
-    problem.solve(callback=lambda record: stamps.append(time.perf_counter()), **options)
-    sequential = stamps[1] - stamps[0] + time.perf_counter() - stamps[-1]
-    whole = min(b - a for a, b in zip(stamps[1:-1], stamps[2:], strict=True))
-    exchange = traffic[0] * LATENCY + 2 * traffic[1] / BANDWIDTH
-    return sequential + (iterations - 1) * (whole / slices + exchange)
+def counted_passes(problem: Network, **options: Any) -> tuple[int, float]:
+    """The iterations, and the gradients on the longest path if each slice had a rank of its own.
+
+    A Hessian product counts as one gradient for its graph, and two for each vector. Those of the
+    slices' sweeps are shared out evenly. All others are sequential.
+    """
+    counts, is_parallel = {False: 0.0, True: 0.0}, False
+    gradient, curvature, sweep = Objective.value_and_gradient, Objective.curvature, Shooting.sweep
+
+    def counted_gradient(self: Objective, theta: torch.Tensor) -> Any:
+        counts[is_parallel and self.batches[0].size == problem.examples] += 1
+        return gradient(self, theta)
+
+    def counted_curvature(self: Objective, theta: torch.Tensor, vectors: torch.Tensor) -> Any:
+        counts[is_parallel] += 1 + 2 * len(vectors)
+        return curvature(self, theta, vectors)
+
+    def parallel_sweep(*arguments: Any) -> Any:
+        nonlocal is_parallel
+        is_parallel = True
+        result, is_parallel = sweep(*arguments), False
+        return result
+
+    with (
+        mock.patch.multiple(
+            Objective, value_and_gradient=counted_gradient, curvature=counted_curvature
+        ),
+        mock.patch.object(Shooting, "sweep", parallel_sweep),
+        mock.patch("torch_stackelberg._solve.route.stacked_if_faster", return_value=None),
+    ):
+        iterations = problem.solve(tol=TOL, **options).iterations
+    return iterations, counts[False] + counts[True] / options.get("slices", 1)
 
 
 def measure(problem: Network) -> tuple | None:
@@ -87,7 +101,7 @@ def measure(problem: Network) -> tuple | None:
     shared, shared_time, shared_cpu = timed(problem, algorithm="intermediate", **world)
     busiest = torch.tensor(shared_cpu)
     dist.all_reduce(busiest, dist.ReduceOp.MAX)
-    memory = per_iteration(problem, **world)[0]
+    memory = live_bytes(problem, **world)
     if dist.get_rank():
         return None
     one, one_time, one_cpu = timed(problem, algorithm="augmented")
@@ -99,23 +113,17 @@ def measure(problem: Network) -> tuple | None:
         min(one_time, sliced_time) / shared_time,
         min(one_cpu, sliced_cpu) / float(busiest),
         f"{true_residual(problem, shared):.0e}",
-        memory / per_iteration(problem, slices=2)[0],
+        memory / live_bytes(problem, slices=2),
     )
 
 
 def predict(problem: Network) -> list[str] | None:
-    """For each number of slices: iterations, bytes in each, and the gain over Algorithm 1."""
-    traffic = {
-        k: per_iteration(problem, slices=k, process_group=dist.group.WORLD)[1:] for k in SLICES
-    }
+    """For each number of slices: the iterations, and the projected gain over one process."""
     if dist.get_rank():
         return None
-    one_time, cells = timed(problem, algorithm="augmented")[1], []
-    for k, (calls, size) in traffic.items():
-        iterations = timed(problem, 1, algorithm="intermediate", slices=k)[0].iterations
-        gain = one_time / predicted(problem, k, iterations, (calls, size))
-        cells.append(f"{iterations}; {size / 1e3:.0f} kB; {gain:.1f}")
-    return cells
+    alone = counted_passes(problem, algorithm="augmented")[1]
+    runs = (counted_passes(problem, algorithm="intermediate", slices=k) for k in SLICES)
+    return [f"{iterations}; {alone / longest:.1f}" for iterations, longest in runs]
 
 
 if __name__ == "__main__":
@@ -123,7 +131,7 @@ if __name__ == "__main__":
     dist.init_process_group("gloo")
     predicts = sys.argv[1:] == ["predict"]
     if dist.get_rank() == 0:
-        head(*("Predicted", [f"{k} slices" for k in SLICES]) if predicts else ("Measured", HEADER))
+        head(*("Projected", [f"{k} slices" for k in SLICES]) if predicts else ("Measured", HEADER))
     problems = PROBLEMS if predicts else PROBLEMS | {"large": LARGE}
     for name in (not predicts and sys.argv[1:]) or problems:
         if cells := (predict if predicts else measure)(problems[name]):

@@ -5,6 +5,7 @@ import io
 import json
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +13,8 @@ from typing import NamedTuple
 _SEPARATORS = ",;\t|"
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # How .xlsx, .ods and .xls files begin
 _FORMULA_ERROR = re.compile(r"#(N/A|NAME\?|(DIV/0|NULL|NUM|REF|VALUE)!)")
+_MISSING = ("nan", "-nan", "<na>", "\\n")  # How pandas, R and databases write a missing value
+_TOTAL = re.compile(r"(grand |sub-? ?)?(totals?|sum)( rows| count)?[:.]?", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -70,10 +73,36 @@ def _rows(content: str, columns: list[str]) -> list[Row]:
                 f"line {line} has the spreadsheet error {label} as its label. Mend the formula, or "
                 "delete the row."
             )
+        if _class_name(label) in _MISSING:
+            raise ValueError(
+                f"line {line} has {label} as its label, which marks a missing value. Fill it in, "
+                "or delete the row."
+            )
         rows.append(Row(line, text, _class_name(label)))
     if not rows:
         raise ValueError("there are no rows below the header.")
+    _refuse_totals(rows)
     return rows
+
+
+def _refuse_totals(rows: list[Row]) -> None:
+    """A row of totals has a label that no example has, or it comes last and holds a number."""
+    counts = Counter(row.label for row in rows)
+    totals = [row for row in rows if _TOTAL.fullmatch(row.text) or _TOTAL.fullmatch(row.label)]
+    counts.subtract(
+        row.label for row in totals if _TOTAL.fullmatch(row.text) or not _has_words(row)
+    )
+    for row in totals:
+        is_last_number = row is rows[-1] and row.label.isdigit()
+        if counts[row.label] <= (not _TOTAL.fullmatch(row.text)) or is_last_number:
+            raise ValueError(
+                f"line {row.line} looks like a row of totals ({row.text!r}, {row.label!r}), not "
+                "like an example. Delete the row."
+            )
+
+
+def _has_words(row: Row) -> bool:
+    return any(character.isalpha() for character in row.text)
 
 
 def _find_header(lines: list[str], columns: list[str]) -> tuple[int, str, list[str]]:

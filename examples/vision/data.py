@@ -34,6 +34,16 @@ def load_splits(
     return pool.subset(order), val, test
 
 
+def class_names(dataset: str, images: Images, count: int) -> list[str]:
+    if isinstance(images.source, ImageFiles):
+        return list(images.source.classes)
+    if dataset == "fashion_mnist":
+        from torchvision.datasets import FashionMNIST
+
+        return list(FashionMNIST.classes)
+    return [str(label) for label in range(count)]
+
+
 def _packaged(name: str, root: str, seed: int) -> tuple[Pair, Pair]:
     if name == "digits":
         from sklearn.datasets import load_digits

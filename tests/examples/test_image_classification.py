@@ -33,7 +33,7 @@ def test_the_demo():
     plain, fine_tuned, ours = results.values()
     assert plain < 75
     assert min(fine_tuned, ours) > 88
-    assert [path.name for path in Path("runs/digits").iterdir()] == ["training.png"]
+    assert {path.name for path in Path("runs/digits").iterdir()} == {"training.png", "changes.png"}
 
 
 @pytest.mark.parametrize("model", ["cnn", "resnet18"])

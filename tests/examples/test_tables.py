@@ -53,6 +53,10 @@ def test_a_whole_number_is_one_class_with_or_without_decimals():
     assert [row.label for row in rows] == ["1"] * 3 + labels[3:]
 
 
+def test_the_word_total_may_be_a_text_or_a_class():
+    assert len(read(TEXT + "total,number\nall in all,total\nsummed up,total")) == 5
+
+
 def test_lines_are_those_of_the_file():
     rows = read(
         'Title\nq,kind\n\n"two\nlines",NA\nnull,None\n', text_column="Q", label_column="kind"
@@ -72,6 +76,11 @@ def test_lines_are_those_of_the_file():
         (TEXT + "one, two,number", "line 4 has more cells"),
         (TEXT + "why", "line 4 has no label"),
         (TEXT + "why,#N/A", "line 4 has the spreadsheet error #N/A"),
+        (TEXT + "why,NaN", "line 4 has NaN as its label"),
+        (TEXT + "Total,2", "line 4 looks like a row of totals"),
+        (TEXT + "2,Total", "line 4 looks like a row of totals"),
+        (TEXT + "Subtotal:,2\nwhy,food\nGrand total,2", "line 4 looks like a row of totals"),
+        ("text,label\nyes,1\nno,0\nTotal,1", "line 4 looks like a row of totals"),
         (TEXT + " ,food", "line 4 has no text"),
         (TEXT + '"why,reason\nwho,person\n', "line 4 cannot be read .* double quotes"),
     ],

@@ -1,6 +1,7 @@
 """What `load_state_dict` accepts and what it refuses."""
 
 import copy
+import io
 import math
 from pathlib import Path
 
@@ -39,7 +40,7 @@ def narrow():
 
 
 DAMAGE = {
-    "format version 3": lambda s: s.update(format_version=3),
+    "format version 4": lambda s: s.update(format_version=4),
     "format version 7": lambda s: run_of(s).update(format_version=7),
     "lacks state": lambda s: s.pop("state"),
     "lacks 'stackelberg'": lambda s: s["param_groups"][0].pop("stackelberg"),
@@ -121,7 +122,7 @@ def test_distributed_checkpoint_round_trip(tmp_path):
     )
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_file_of_each_format_still_loads_whole(version):
     """Each holds `trained(15, target=0.6)`. Add one for each new format, and keep the old."""
     saved = torch.load(Path(__file__).with_name(f"format_{version}.pt"), weights_only=True)
@@ -131,3 +132,25 @@ def test_a_file_of_each_format_still_loads_whole(version):
     assert_same(optimizer.state_dict()["state"], saved["optimizer"]["state"])
     assert run_of(optimizer.state_dict())["progress"] == run_of(saved["optimizer"])["progress"]
     assert val_loss(train(model, optimizer, range(15, 40))) <= 0.6 + 1e-6
+
+
+def test_a_default_runs_checkpoint_has_no_dense_controls():
+    def size(state):
+        torch.save(state, file := io.BytesIO())
+        return file.tell()
+
+    model = nn.Sequential(nn.Linear(6, 4096), nn.Linear(4096, 3))
+    base = BASES["adamw"](model.parameters())
+    optimizer = stackelberg(model, base, plan_every=None, total_steps=10, budget=2)
+    train(model, optimizer, 9)
+    assert size(optimizer.state_dict()) < 1.05 * size(base.state_dict())
+    train(model, optimizer, [9])
+    assert size(optimizer.state_dict()) < 1.55 * size(base.state_dict())
+
+
+def test_a_warm_up_step_without_a_gradient_is_not_taken_for_a_checkpointers():
+    model = classifier()
+    optimizer = stackelberg(model, torch.optim.AdamW(model.parameters(), 0.0))
+    (0 * model(torch.ones(2, 6))).sum().backward()
+    optimizer.step()
+    assert optimizer.report().step == 1

@@ -9,11 +9,11 @@ import torch.nn.functional as F
 from benchmarks.common.memory import live_tensor_bytes
 from torch_stackelberg import solve
 
+from ..game.test_gradients import ROLES, autograd_gradient, settled_shot
+from ..games import nonlinear_game
 from ..problems import assert_same, regression, weights_of
 from ..processes import on_ranks
 from ..quadratic import Point, Quadratic, controls_of
-from .games import nonlinear_game
-from .test_gradients import ROLES, autograd_gradient, settled_shot
 
 
 def slice_gradient_error(rank, slices):

@@ -81,6 +81,7 @@ def _terminal_spectrum(game: Game, path: Path) -> tuple[Tensor, Tensor]:
     penalty = game.constraint.penalty if multiplier > 0 else 0.0
 
     def product(v: Tensor) -> Tensor:
+        assert game.validation is not None
         curvature = game.validation.curvature(path.end, v[None])[0]
         return multiplier * curvature + penalty * slope.dot(v) * slope
 

@@ -15,6 +15,9 @@ from .randomness import CPU
 _FEATURES = 256
 # Near-copies lie this much closer to each other than to any other example, and than a typical pair.
 _CLOSER = 1 / 3
+# Independent examples also fall close together by chance, and new ones will do the same. So unless
+# most examples have near-copies, only those count that lie within this share of a typical distance.
+_VERY_CLOSE = 0.08
 _MOST_COPIES = 64  # Of one example
 # Reading a Dataset can be slow. One that is too large to read quickly is sampled.
 _MOST_READ, _SAMPLED, _MOST_SECONDS = 2**20, 256, 2.0
@@ -41,7 +44,12 @@ def nearest_copies(features: Tensor) -> list[int]:
         is_inside = is_edge.flip(1).cumsum(1).flip(1) > 0
         is_inside[:, 0] = True
         firsts += torch.where(is_inside, neighbours[:, :-1], count).amin(1).tolist()
-    return firsts
+    if 2 * len(set(firsts)) <= count:
+        return firsts
+    is_close = (features - features[firsts]).norm(dim=1) < _VERY_CLOSE * typical
+    return [
+        first if close else k for k, (first, close) in enumerate(zip(firsts, is_close, strict=True))
+    ]
 
 
 def count_shared_inputs(data: Data, places: Sequence[int], other: Data) -> tuple[int, bool]:

@@ -17,6 +17,7 @@ from .target import MARGIN, TargetLimit
 from .tracked import LimitState, TrackedLimit
 
 _MOST_STEPS_DOWN, _MOST_STEPS_UP = 128, 32
+_TRIFLE = 0.02  # Of what was learnt. A retreat that gives up less is not worth a search for more.
 _OVERSHOOT = 0.08  # How far under z a leader that has pushed may end, as a share of z
 
 
@@ -28,6 +29,7 @@ class Enforcement:
         states: Each limit with its state, which describes the final weights afterwards.
         parameters: The leader's coordinates.
         trained: For every parameter that may be changed, its value when training ended.
+        most_pulls: The steps that a descent may take if a retreat would serve too.
     """
 
     states: Mapping[TrackedLimit, LimitState]
@@ -35,6 +37,7 @@ class Enforcement:
     trained: Mapping[Tensor, Tensor]
     train: TrainingLoss
     seed: int
+    most_pulls: int
 
     def run(self, has_moved: bool) -> None:
         """`has_moved` says that a move towards a trusted set has left the trained weights."""
@@ -44,10 +47,11 @@ class Enforcement:
         if not broken and not has_moved:
             self._give_back_overshoot()
         elif broken and (has_moved or any(isinstance(limit, TargetLimit) for limit in broken)):
-            has_moved = self._descend(broken, has_moved)
-            broken = self.broken()
+            if not self._descend(broken, has_moved, _MOST_STEPS_DOWN) and has_moved:
+                self._shorten_move()
+            broken, has_moved = self.broken(), True
         if any(isinstance(limit, RiseLimit) for limit in broken):
-            self._retreat(has_moved)
+            self._retreat_or_descend(broken, has_moved)
 
     def broken(self) -> list[TrackedLimit]:
         """Measure every limit, and list those that are not met."""
@@ -55,41 +59,42 @@ class Enforcement:
             limit.measure(state)
         return [limit for limit, state in self.states.items() if not limit.is_met(state)]
 
-    def _descend(self, broken: list[TrackedLimit], has_moved: bool) -> bool:
-        """Descend on the limits that bind until all hold. Returns whether the weights have moved.
-
-        If that fails, a move towards the trusted set is shortened until it breaks no further limit.
-        """
-        parameters, trained = self.parameters, self._trained(self.parameters)
-        start = parameters.clone() if has_moved else trained
+    def _descend(self, broken: list[TrackedLimit], has_moved: bool, most_steps: int) -> bool:
+        """Descend on the limits that bind until all hold. If that fails, nothing has changed."""
+        start = self.parameters.clone() if has_moved else self._trained(self.parameters)
+        weights = {
+            limit: max(state.multiplier, (state.unit or 1.0) * (limit in broken))
+            for limit, state in self.states.items()
+        }
 
         def terms(step: int) -> list[Term]:
-            weights = {
-                limit: max(state.multiplier, (state.unit or 1.0) * (limit in broken))
-                for limit, state in self.states.items()
-            }
             seed = self.seed + step
-            return [x.term(self.states[x], seed, 1.0, w, False) for x, w in weights.items() if w]
+            return [x.term(self.states[x], seed, w, False) for x, w in weights.items() if w]
 
-        if descend_across(parameters, start, terms, lambda: not self.broken(), _MOST_STEPS_DOWN):
-            return True
-        if has_moved:
-            move = [after.sub_(before) for after, before in zip(start, trained, strict=True)]
-            parameters.assign(trained)
-            hopeless = set(self.broken())
+        return descend_across(self.parameters, start, terms, lambda: not self.broken(), most_steps)
 
-            def breaks_more(share: float) -> bool:
-                parameters.assign(trained, move, share)
-                return bool(set(self.broken()) - hopeless)
+    def _shorten_move(self) -> None:
+        """Keep as much of the move towards the trusted set as breaks no further limit."""
+        parameters, trained = self.parameters, self._trained(self.parameters)
+        move = [now - before for now, before in zip(parameters.tensors, trained, strict=True)]
+        parameters.assign(trained)
+        broken_anyway = set(self.broken())
 
-            if breaks_more(1.0):
-                parameters.assign(trained, move, bisect(breaks_more)[0])
-        return has_moved
+        def breaks_more(share: float) -> bool:
+            parameters.assign(trained, move, share)
+            return bool(set(self.broken()) - broken_anyway)
 
-    def _retreat(self, has_moved: bool) -> None:
-        """Go back towards the starting model, at which every rise is 0."""
+        if breaks_more(1.0):
+            parameters.assign(trained, move, bisect(breaks_more)[0])
+
+    def _retreat_or_descend(self, broken: list[TrackedLimit], has_moved: bool) -> None:
+        """Go back towards the starting model, at which every rise is 0.
+
+        That always works, but it can undo much of the training. A descent is then tried as well.
+        """
         rises = {x: state for x, state in self.states.items() if isinstance(x, RiseLimit)}
-        start, statistics = (first := next(iter(rises))).start, first.start.present_statistics()
+        tightest = next(iter(rises))
+        start, statistics = tightest.start, tightest.start.present_statistics()
         weights = {p: local(p).clone() for p in self.trained} if has_moved else self.trained
 
         def bound_at(limit: RiseLimit, share: float) -> float:
@@ -97,23 +102,33 @@ class Enforcement:
             limit.measure(rises[limit])
             return upper_bound(rises[limit])
 
+        def training_loss_at(share: float) -> float:
+            start.interpolate(weights, statistics, share)
+            return self.train.estimate(self.seed)
+
         kept = 1.0
-        for limit, state in rises.items():
-            whole = upper_bound(state) if kept == 1 else bound_at(limit, 1.0)
-            if not whole <= limit.max_rise:
+        for limit, whole in [(limit, upper_bound(state)) for limit, state in rises.items()]:
+            if not (whole := whole if kept == 1 else bound_at(limit, 1.0)) <= limit.max_rise:
                 kept *= furthest_share(functools.partial(bound_at, limit), whole, limit.max_rise)
-                first = limit
+                tightest = limit
+        if not has_moved and kept < 1 - _TRIFLE:
+            untrained, retreated, trained = map(training_loss_at, (0.0, kept, 1.0))
+            is_costly = retreated - trained > _TRIFLE * (untrained - trained)
+            has_descended = is_costly and self._descend(broken, False, self.most_pulls)
+            if has_descended and self.train.estimate(self.seed) < retreated:
+                self.broken()
+                return
         start.interpolate(weights, statistics, kept)
         self.broken()
         if kept < 0.5:
             warn(
-                f"To keep max_rise={first.max_rise} on {first.data.name}, the weights went "
+                f"To keep max_rise={tightest.max_rise} on {tightest.data.name}, the weights went "
                 f"{1 - kept:.0%} of the way back to their start, so little was learnt. Raise the "
                 "limit, keep more examples, or train for longer."
             )
 
     def _give_back_overshoot(self) -> None:
-        """If pushes have left every target far behind, descend on J0 until one is nearly reached."""
+        """If the losses lie far under their targets, descend on J0 until one is near again."""
         train, targets = self.train, {}
         for limit, state in self.states.items():
             if not isinstance(limit, TargetLimit):

@@ -5,6 +5,7 @@ import math
 from .tracked import LimitState
 
 _LOWEST, _FIRST, HIGHEST = 1e-3, 0.1, 40.0  # In λ's unit. Below the first, a limit counts as slack.
+_CAP, _MINRATE = 1.0, 0.0
 _INTEGRAL = 25.0  # The factors of e by which λ can change in a run
 
 
@@ -13,9 +14,11 @@ def update_multiplier(state: LimitState, excess: float, elapsed: float) -> None:
 
     The level integrates the excess, and λ also responds to it at once, which damps oscillation.
     """
-    error = math.copysign(min(math.log1p(abs(excess)), 1.0), excess)
+    error = math.copysign(min(math.log1p(abs(excess)), _CAP), excess)
     if state.level:
-        level = min(state.level * math.exp(min(_INTEGRAL * elapsed, 0.5) * error), HIGHEST)
+        level = min(
+            state.level * math.exp(min(max(_INTEGRAL * elapsed, _MINRATE), 0.5) * error), HIGHEST
+        )
         state.level = level if level >= _LOWEST else 0.0
     elif error > 0:
         state.level = _FIRST * max(excess, 1.0) ** 0.5

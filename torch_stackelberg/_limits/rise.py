@@ -23,7 +23,7 @@ from .tracked import LimitState, TrackedLimit, pooled
 
 # The margin in standard errors. Rises are skewed, so a sample that understates the rise understates
 # its error too, and the 1.3 of a normal distribution would not give 9 runs in 10.
-_ERRORS = 2.0
+_ERRORS = 1.6
 _AIM = 0.95  # Of the limit. The rest is room for noise, which the end would have to take back.
 _SAMPLED, _MOST_WATCHED = 2**12, 2**10
 # Of the starting loss. So much of a rise may be the noise of large steps, which fades with the
@@ -46,7 +46,7 @@ class RiseLimit(TrackedLimit):
 
     def divide(self) -> None:
         """Half is watched. Of sequences, which hold many labels each, a quarter is enough."""
-        data, count = self.data, 2 if self.data.labels_per_example < 16 else 4
+        data, count = self.data, 4 if self.data.has_sequences else 2
         places = data.sample(_SAMPLED * data.share, 0)
         folds = Groups.find(data, places).divide(count, count * _MOST_WATCHED)
         if len(folds) < 2:

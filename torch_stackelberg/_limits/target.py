@@ -14,6 +14,8 @@ _WATCHED = 2**14
 
 
 class TargetLimit(TrackedLimit):
+    fits_labels = True
+
     def __init__(self, name: str, data: ValidationLoss, has_own_loss: bool, target: float) -> None:
         super().__init__(name, data, has_own_loss)
         self.target = target

@@ -37,10 +37,12 @@ class TrackedLimit(ABC):
     """A `Limit` in a run. Its methods are collectives, and belong inside `model.isolated()`.
 
     Attributes:
+        fits_labels: Whether its term is the loss itself, whose gradient is as noisy as J0's.
         fitted: The places on this rank that the leader takes gradients on.
         watched: Those whose loss sets λ. A check measures one part of them after another.
     """
 
+    fits_labels = False
     fitted: Sequence[int]
     watched: Sequence[int]
 
@@ -83,14 +85,20 @@ class TrackedLimit(ABC):
     def warn_if_too_small(self, state: LimitState) -> None:  # noqa: B027
         """Only a limit that holds examples out needs a certain number of them."""
 
-    def term(self, state: LimitState, seed: int, share: float, factor: float, is_training: bool) -> Term:
-        """`factor` times the loss on a `share` of a usual draw."""
-        data, count = self.data, max(round(share * self.data.draw_size), 2)
+    def term(self, state: LimitState, seed: int, factor: float, is_training: bool) -> Term:
+        """`factor` times the loss on one draw. Of sequences, half a draw has labels enough."""
+        data = self.data
+        count = max(data.draw_size // 2, 1) if data.has_sequences else data.draw_size
         if (seed, count) not in self._read_ahead.get("draws", ()):
             draws = (data.draw(k, count, self.fitted) for k in itertools.count(seed))
             moved = next_transfer(draws, data.evaluator.requirements.device)
             self._read_ahead["draws"] = {(k, count): x for k, x in enumerate(moved, start=seed)}
-        return Term(data, self._read_ahead["draws"].pop((seed, count)), self.loss_of(state, is_training), factor)
+        return Term(
+            data,
+            self._read_ahead["draws"].pop((seed, count)),
+            self.loss_of(state, is_training),
+            factor,
+        )
 
     def count_parts(self, batches: float) -> int:
         """The parts of about so many batches into which the watched examples divide."""

@@ -122,7 +122,7 @@ class CriterionRecorder(TorchFunctionMode):
     def split_by_example(self, loss: Tensor, examples: int) -> Tensor:
         """Rows of a weight and a weighted loss, which add up to those of the batch.
 
-        The first criterion says how they are spread over the examples. Without one there is one row.
+        The first criterion says how they are spread over the examples. Otherwise it is one row.
         """
         weight, value = self.weight_and_value(loss, examples)
         totals = torch.stack([weight, weight * value])

@@ -166,7 +166,7 @@ class Evaluator:
 
         Evaluation mode is preferred, unless it switches activation checkpointing or the loss off.
         """
-        trials = {}
+        trials: dict[Mode, tuple[float, bool, bool]] = {}
         for mode in dict.fromkeys((self.requirements.mode, Mode.CONTAINERS_TRAIN)):
             try:
                 trials |= {} if batch is None else {mode: self._trial(batch, mode)}

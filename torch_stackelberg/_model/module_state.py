@@ -56,7 +56,7 @@ class ModuleState:
         }
 
     def prepare(self, mode: Mode, seed: int, update_buffers: bool) -> None:
-        """Set up a pass. With `update_buffers`, spectral norms take their step of power iteration."""
+        """Set up a pass. With `update_buffers`, spectral norms make a step of power iteration."""
         seed_everything(seed, self._accelerators)
         is_new, self._setting = self._setting != (mode, update_buffers), (mode, update_buffers)
         for module, (attributes, buffers) in zip(self.modules, self._copies_for(mode), strict=True):

@@ -1,1 +1,1 @@
-"""The leader's move at the end of a run: a descent on the trusted set, sized by cross-validation."""
+"""The move at the end of a run: a descent on the trusted set, sized by cross-validation."""

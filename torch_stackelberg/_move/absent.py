@@ -37,7 +37,9 @@ def find_absent(
     for part in (places[:first], places[first:]):  # The first batch often shows everything.
         found = data.map(count_in, data.on_device(data.read(part, data.pass_size)))
         pairs = [pair for by_position in found for pair in by_position.items()]
-        mine = list(zip([k for k, _ in pairs], to_cpu([counts for _, counts in pairs]), strict=True))
+        mine = list(
+            zip([k for k, _ in pairs], to_cpu([counts for _, counts in pairs]), strict=True)
+        )
         for k, counts in (pair for theirs in data.ranks.gather(mine) for pair in theirs):
             if shown.setdefault(k, torch.zeros_like(counts)).shape == counts.shape:
                 shown[k] = shown[k] + counts

@@ -67,7 +67,7 @@ class Groups:
         The groups are dealt out at random. Folds with equal shares of each class would reward a
         model for learning the sample's class shares.
         """
-        totals, fold_of = [0.0] * min(count, len(self.sizes)), {}
+        totals, fold_of = [0.0] * min(count, len(self.sizes)), dict[int, int]()
         for group in random.Random(0).sample(sorted(self.sizes), len(self.sizes)):
             if sum(totals) >= most_held_out and len(fold_of) >= 2 * count:
                 break

@@ -6,9 +6,10 @@ vote on them. The descent is then made on the whole set, and its models are aver
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 from tqdm import tqdm
 
@@ -70,7 +71,7 @@ class Move:
         groups = Groups.find(val, places)
         if not can_cross_validate(groups):
             return Outcome()
-        most = _HELD_OUT if val.labels_per_example < 16 else _HELD_OUT_SEQUENCES
+        most = _HELD_OUT_SEQUENCES if val.has_sequences else _HELD_OUT
         folds = groups.divide(FOLDS, most)
         self._inspect(places, min(most, val.count))
         unchanged = [self._evaluate(self._held_out_batches(fold)) for fold in folds]
@@ -127,14 +128,18 @@ class Move:
         return [0, *times] if self._head or self._norms.layers else times
 
     def _cross_validate(self, folds: list[Fold], unchanged: list[list[Result]]) -> HeldOut:
-        held_out = HeldOut()
+        held_out, average = HeldOut(), [torch.zeros_like(w) for w in self._start]
         for k, fold in enumerate(folds):
             batches, others = self._held_out_batches(fold), unchanged[:k] + unchanged[k + 1 :]
             held_out.begin_fold(unchanged[k])
-            for count, time in enumerate(self._descend(fold.fitted, _joined(others), k), start=2):
-                self._norms.update(fold.fitted)
-                self.val.update_spectral_norms(5)
-                held_out.add(self._evaluate(batches))
+            path = self._descend(fold.fitted, _joined(others), k, average, itertools.repeat(1.0))
+            for count, time in enumerate(path, start=2):
+                torch._foreach_add_(average, self._start)
+                with self.parameters.replaced_by(average):
+                    self._norms.update(fold.fitted)
+                    self.val.update_spectral_norms(5)
+                    held_out.add(self._evaluate(batches))
+                torch._foreach_zero_(average)
                 if time >= _LEAST_STEPS and held_out.votes(count)[-1] < _LEAST_VOTE:
                     break
         return held_out
@@ -142,23 +147,36 @@ class Move:
     def _fit_whole_set(self, votes: list[float], results: list[Result]) -> None:
         """Descend on all examples, and leave the average of the candidates in the model."""
         last = max(k for k, vote in enumerate(votes) if vote)
-        change, path = self.parameters.zeros(), self._descend(self.val.places, results, FOLDS)
-        for vote, _ in zip(votes[1 : last + 1], path, strict=False):
-            for total, now, before in zip(
-                change, self.parameters.tensors, self._start, strict=True
-            ):
-                total.add_(now - before, alpha=vote)
+        change = [torch.zeros_like(w) for w in self._start]
+        for _ in self._descend(self.val.places, results, FOLDS, change, votes[1 : last + 1]):
+            pass
         self.parameters.assign(self._start, change, 1.0)
 
-    def _descend(self, places: Sequence[int], fitted: list[Result], seed: int) -> Iterator[int]:
-        """Yield the number of steps each time that the model is a candidate."""
+    def _descend(
+        self,
+        places: Sequence[int],
+        fitted: list[Result],
+        seed: int,
+        total: list[Tensor],
+        weights: Iterable[float],
+    ) -> Iterator[int]:
+        """Add each candidate's change of the weights to `total`, and yield the steps so far.
+
+        A candidate is the mean of the iterates since the last one, which is far less noisy than
+        any one of them. It is multiplied by its entry in `weights`.
+        """
         origin = self._origin(fitted)
         self._descent.start(origin)
-        draws = self._terms(origin, places, seed)
-        for done, time in itertools.pairwise([0, *self._times]):
-            for terms in itertools.islice(draws, time - done):
-                self._descent.step(terms)
-                self._bar.update()
+        draws, spans = self._terms(origin, places, seed), itertools.pairwise([0, *self._times])
+        for weight, (done, time) in zip(weights, spans, strict=False):
+            for _ in range(count := max(time - done, 1)):
+                if time:
+                    self._descent.step(next(draws))
+                    self._bar.update()
+                for sum_, now, before in zip(
+                    total, self.parameters.tensors, self._start, strict=True
+                ):
+                    sum_.add_(now - before, alpha=weight / count)
             yield time
 
     def _origin(self, fitted: list[Result]) -> list[Tensor]:

@@ -53,7 +53,7 @@ def along_outputs(vector: Tensor, criterion: Criterion) -> Tensor | None:
 
 def last_layers(data: ValidationLoss, batches: list[Batch]) -> list[list[Tensor]]:
     """The parameters of the last few layers with a matrix that a pass calls, the last first."""
-    own = {m: list(m.parameters(recurse=False)) for m in data.model.module.modules()}
+    own = {m: list[Tensor](m.parameters(recurse=False)) for m in data.model.module.modules()}
     layers = [module for module, found in own.items() if any(p.ndim > 1 for p in found)]
     called: list[int] = []
 

@@ -18,8 +18,8 @@ from .._model.criteria import Criterion, CriterionRecorder
 from .._model.evaluator import Evaluator
 from .._model.module_state import Mode
 
-# Where the labels push an output down with weight 1, this weight lets it fall by about a tenth.
-_ABSENT_WEIGHT = 8.0
+# Where the labels push an output down with weight 1, this weight lets it fall by about 6%.
+_ABSENT_WEIGHT = 16.0
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,8 @@ class Pull:
         loss_size: A typical value of the loss. It sets the scale if the loss calls none of torch's
             criteria, in which case the model's own outputs are held by their squared distance.
         weight: The factor on the divergence.
-        absent: By a criterion's position in the loss, a mask of the classes or tags that are held
-            more strongly. It broadcasts to the criterion's outputs.
+        absent: By a criterion's position in the loss, a mask of the classes or tags whose fall is
+            resisted more strongly. It broadcasts to the criterion's outputs.
     """
 
     evaluator: Evaluator
@@ -82,14 +82,13 @@ def _divergence(
         terms = F.kl_div(logs, reference, reduction="none")
         if absent is None:
             return weight * terms.sum(1)
-        # The second divergence tells the absent classes apart, and counts all others as one.
-        rest = logs.masked_fill(absent, -1e4).logsumexp(1), (reference * ~absent).sum(1)
-        held = (terms * absent).sum(1) + F.kl_div(*rest, reduction="none")
-        return weight * terms.sum(1) + _ABSENT_WEIGHT * held
+        lost = reference - logs.exp()  # With it, each class's term is least at the reference.
+        return (weight * terms + _ABSENT_WEIGHT * (terms - lost) * (absent & (lost > 0))).sum(1)
     if criterion.has_tags:
         entropy = torch.special.entr(reference) + torch.special.entr(1 - reference)
         terms = F.binary_cross_entropy_with_logits(outputs, reference, reduction="none") - entropy
-        return terms * (weight if absent is None else weight + _ABSENT_WEIGHT * absent)
+        is_held = 0 if absent is None else absent & (outputs.sigmoid() < reference)
+        return terms * (weight + _ABSENT_WEIGHT * is_held)
     # The gradient of an absolute distance would not fade near the reference.
     function = F.smooth_l1_loss if criterion.function is F.l1_loss else criterion.function
     return weight * function(outputs, reference, reduction="none")

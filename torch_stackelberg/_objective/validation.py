@@ -39,6 +39,10 @@ class ValidationLoss(SetLoss):
         return min(max(self.model.batch_size, least), _LARGEST_DRAW)
 
     @property
+    def has_sequences(self) -> bool:
+        return self.labels_per_example >= 16
+
+    @property
     def own_batch_size(self) -> int | None:
         """The batch size of the user's loader, if the set came in one."""
         source = self.source

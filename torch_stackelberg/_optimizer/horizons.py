@@ -1,4 +1,4 @@
-"""How far a plan reaches. By default it covers the next steps, and is renewed as the run goes on."""
+"""How far a plan reaches. By default it covers the next steps, and is then renewed."""
 
 import math
 from collections.abc import Sequence

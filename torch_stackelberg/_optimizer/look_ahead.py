@@ -165,7 +165,7 @@ class LookAhead:
         return costate
 
     def _growth(self, role: str, before: Tensor, after: Tensor) -> float:
-        """The size of the costates that led from `before` to `after`, over that of the final one."""
+        """The size of the costates that led from `before` to `after`, over the final one's."""
         pairs = zip(before, after, strict=True)
         sizes = [torch.lerp(old, new, 1 + _STIFFNESS[role]).norm() for old, new in pairs]
         final = self._final_costate(role, self.game.start).norm()

@@ -59,7 +59,7 @@ class StackelbergOptimizer(Optimizer):
 
     with h the learning rate. The follower's u2 keeps the weights small where the training loss J0
     does not determine them. The leader's u1 lowers the validation loss Φ. It keeps
-    `target`, `max_rise` and `limits` by pushing throughout the run. If `val_data` has no such limit,
+    `target`, `max_rise` and `limits` by pushing throughout the run. If `val_data` has no limit,
     it makes one move towards that set at the end, as far as cross-validation supports.
 
     The leader fits `val_data`. `report().held_out_loss` says what to expect on new data.

@@ -22,7 +22,7 @@ from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
 from .._report import VAL_DATA
 from .._warnings import warn
-from .base import at_evaluation_weights, keeps_other_weights, places, trainable
+from .base import at_evaluation_weights, keeps_other_weights, largest_rate, places, trainable
 from .controls import ControlState, Plans
 from .exact import WholeHorizon
 from .final_weights import FinalWeights
@@ -79,7 +79,11 @@ class Planner:
         factor = min(leader.rate_factor(progress) for leader in self.leaders)
         is_ending = total is not None and (1 - _FADE) * total <= progress.step < total
         if total and is_ending and any(leader.has_work(progress) for leader in self.leaders):
-            factor *= min((total - progress.step) / (_FADE * total), 1.0)
+            # A schedule that has lowered the rate already needs only the rest of the fade.
+            is_known = not any(isinstance(group["lr"], Tensor) for group in self.base.param_groups)
+            rate = largest_rate(self.base) if is_known else 0.0
+            headroom = max(progress.peak_rate / rate, 1.0) if rate else 1.0
+            factor *= min(headroom * (total - progress.step) / (_FADE * total), 1.0)
         return factor
 
     def begin(self) -> None:
@@ -179,7 +183,9 @@ class Planner:
             self.train.evaluator.find_requirements(self.train.draw(0)[0])
         if progress.step == 0:
             progress.first_val_loss = progress.val_loss = losses[self.val] if self.val else 0.0
-            progress.limits = {x.name: LimitState(*[losses[x.data]] * 2) for x in self.limits}
+            progress.limits = {
+                x.name: LimitState(losses[x.data], losses[x.data]) for x in self.limits
+            }
 
     def _choose_agents(self) -> None:
         settings, train, trusted = self.settings, self.train, self.trusted

@@ -86,13 +86,11 @@ class Settings:
         if inputs.val_data is None and not self.limits:
             raise TypeError("val_data is None. Pass the data that you trust, or pass limits.")
         if VAL_DATA in self.limits:
-            raise ValueError(
-                f"The name {VAL_DATA!r} is kept for the argument of that name. Rename the limit."
-            )
+            raise ValueError(f"The name {VAL_DATA!r} is reserved. Rename the limit.")
 
     @property
     def limits_a_rise(self) -> bool:
-        return any(x.max_rise is not None for x in (self, *self.limits.values()))
+        return {self.max_rise, *(limit.max_rise for limit in self.limits.values())} != {None}
 
     def plan_interval(self, step: int) -> int:
         """The steps for which a plan that is made at `step` stays in force."""

@@ -23,7 +23,7 @@ from .base import step_scale
 
 
 class Window:
-    """Translates between θ and x. S is computed when needed, since it is as large as the weights."""
+    """Translates between θ and x. S is computed when needed, since it is a large tensor."""
 
     def __init__(self, base: Optimizer, weights: Parameters) -> None:
         groups = {p: group for group in base.param_groups for p in group["params"]}

@@ -38,7 +38,9 @@ def attach(trainer: Any, val_data: Any = None, **options: Any) -> "Attachment":
         name: dataclasses.replace(limit, data=prepared(trainer, limit.data))
         for name, limit in limits.items()
     }
-    attachment = Attachment(trainer, None if val_data is None else prepared(trainer, val_data), options)
+    attachment = Attachment(
+        trainer, None if val_data is None else prepared(trainer, val_data), options
+    )
     # It comes first, so that the loggers among the callbacks see the figures that it adds.
     trainer.callback_handler.callbacks.insert(0, attachment)
     # Trainer calls this once the model is wrapped and sharded, and before it loads a checkpoint.

@@ -15,7 +15,9 @@ from .._data.randomness import preserved_generators
 def prepared(trainer: Any, data: Any) -> Any:
     """Raw examples after what TRL did to its training set, such as templates and tokenising."""
     prepare = getattr(trainer, "_prepare_dataset", None)
-    is_skipped = any(getattr(trainer, x, False) for x in ("_skip_prepare_dataset", "_is_vision_dataset"))
+    is_skipped = any(
+        getattr(trainer, x, False) for x in ("_skip_prepare_dataset", "_is_vision_dataset")
+    )
     if prepare is None or is_skipped or isinstance(data, DataLoader):
         return data
     if isinstance(data, list):
@@ -51,7 +53,7 @@ def loader_of(trainer: Any, data: Any) -> Any:
 
 @dataclass(frozen=True)
 class TrainerLoss:
-    """The trainer's `compute_loss`, on this rank's batch alone, and without touching its metrics."""
+    """The trainer's `compute_loss`, on this rank's batch alone, without touching its metrics."""
 
     trainer: Any
 

@@ -27,8 +27,10 @@ _EARLY_STEPS = 20  # Forgetting is fastest at the start, so these are watched cl
 _SHORT_RUN = 100  # A run of up to so many steps has its limits checked twice as often.
 _CHECK_INTERVAL = 8  # Each check makes the host wait for the device.
 _PUSH_BOUND = 2.0  # On |u1|, as a multiple of the recent |∇J0|. More stalls training.
-_STRONG = 0.3  # The level of λ from which a push is renewed more often
-SCHEDULE = [(4, 1.0), (2, 0.5)]
+_MEASURE_INTERVAL = 32  # The sizes of the push and of ∇J0 are read back this often.
+# A λ above 1 lowers the learning rate in proportion, which keeps the base's steps stable. A base
+# like Adam does much of that by itself, and is slowed only above this λ.
+_ADAPTIVE_SLOWING = 10.0
 
 
 class LimitLeader(Leader):
@@ -63,10 +65,9 @@ class LimitLeader(Leader):
         return progress.multiplier > 0
 
     def rate_factor(self, progress: Progress) -> float:
-        """A limit that outweighs the training loss slows the learning, if standing still meets it."""
-        states = self._states(progress).items()
-        weights = [s.multiplier / s.unit for x, s in states if s.unit and x.is_met_at_start(s)]
-        return 1 / max([1.0, *weights])
+        """A limit that outweighs the training loss slows the learning, if it held at the start."""
+        least = _ADAPTIVE_SLOWING if {"eps", "betas"} & self._base.defaults.keys() else 1.0
+        return least / max([least, *self._holding_weights(progress)])
 
     def is_due(self, progress: Progress) -> bool:
         states = self._states(progress).values()
@@ -84,13 +85,15 @@ class LimitLeader(Leader):
             return {}
         is_new = not progress.steered
         if is_new or self._is_push_due(progress):
-            return self._push(progress, parameters, is_measured=is_new or bool(due))
+            is_stale = _has_passed(_MEASURE_INTERVAL, progress.checked_at, progress.step)
+            is_early = bool(due) and progress.step <= _EARLY_STEPS
+            return self._push(progress, parameters, is_measured=is_new or is_stale or is_early)
         return None
 
-    def terms(self, progress: Progress, seed: int, share: float, is_training: bool) -> list[Term]:
-        """λ_k Φ_k for each limit that binds, on a `share` of a usual draw."""
+    def terms(self, progress: Progress, seed: int, is_training: bool) -> list[Term]:
+        """λ_k Φ_k for each limit that binds."""
         states = self._states(progress).items()
-        return [x.term(s, seed, share, s.multiplier, is_training) for x, s in states if s.multiplier]
+        return [x.term(s, seed, s.multiplier, is_training) for x, s in states if s.multiplier]
 
     def changes(self) -> list[Tensor]:
         if self.start:
@@ -101,7 +104,10 @@ class LimitLeader(Leader):
         if not (states := self._states(progress)):
             return
         trusted, parameters = self._trusted, self._coordinates()
-        enforcement = Enforcement(states, parameters, trained, self._train, progress.val_draws)
+        pulls = min(max(progress.step // 8, 2), 128)
+        enforcement = Enforcement(
+            states, parameters, trained, self._train, progress.val_draws, pulls
+        )
         enforcement.run(has_moved=trusted is not None)
         self._report_own_limit(progress)
         for limit, state in states.items():
@@ -119,6 +125,11 @@ class LimitLeader(Leader):
     def _states(self, progress: Progress) -> dict[TrackedLimit, LimitState]:
         return {limit: progress.limits[limit.name] for limit in self.limits}
 
+    def _holding_weights(self, progress: Progress) -> list[float]:
+        """λ in its unit, for each limit that the starting model meets."""
+        states = self._states(progress).items()
+        return [s.multiplier / s.unit for x, s in states if s.unit and x.is_met_at_start(s)]
+
     def _check_interval(self, progress: Progress) -> int:
         is_short = self._settings.horizon(progress.step) <= _SHORT_RUN
         return _CHECK_INTERVAL // 2 if is_short else _CHECK_INTERVAL
@@ -128,13 +139,13 @@ class LimitLeader(Leader):
         interval = interval if progress.step > _EARLY_STEPS else 2
         return _has_passed(interval, state.checked_at, progress.step)
 
-    def _push_schedule(self, progress: Progress) -> tuple[int, float]:
-        """The steps for which a push is held, and its share of a usual draw."""
-        is_strong = any(state.level > _STRONG for state in progress.limits.values())
-        return SCHEDULE[is_strong]
+    def _push_interval(self, progress: Progress) -> int:
+        """A push that is held adds its batch's noise again and again, so a strong one is not."""
+        noise = sum(s.level**2 for limit, s in self._states(progress).items() if limit.fits_labels)
+        return next((steps for steps in (4, 2) if steps * noise <= 0.5), 1)
 
     def _is_push_due(self, progress: Progress) -> bool:
-        interval = self._push_schedule(progress)[0]
+        interval = self._push_interval(progress)
         is_active = bool(progress.multiplier or progress.steered)
         return is_active and _has_passed(interval, progress.checked_at, progress.step)
 
@@ -142,7 +153,7 @@ class LimitLeader(Leader):
         self, progress: Progress, limit: TrackedLimit, state: LimitState, parameters: Parameters
     ) -> None:
         horizon, elapsed = self._settings.horizon(progress.step), progress.step - state.checked_at
-        limit.check(state, self._check_interval(progress) / 4)
+        limit.check(state, self._check_interval(progress) / 6)
         state.checked_at, state.checks = progress.step, state.checks + 1
         if not parameters.parameters:
             return
@@ -165,7 +176,7 @@ class LimitLeader(Leader):
 
     def _push(self, progress: Progress, parameters: Parameters, *, is_measured: bool) -> Rows:
         """Unless `is_measured`, it goes by the last measurements and the host does not wait."""
-        terms = self.terms(progress, progress.val_draws, self._push_schedule(progress)[1], True)
+        terms = self.terms(progress, progress.val_draws, True)
         progress.checked_at, progress.val_draws = progress.step, progress.val_draws + 1
         push, ranks, where = parameters.zeros(), parameters.ranks, places(self._base)
         add_gradient(terms, parameters, push)
@@ -174,7 +185,7 @@ class LimitLeader(Leader):
             sizes = norms.tolist()
             norm = ranks.mean(gradient_norm(self._base, ranks))
             if math.isfinite(norm):
-                progress.gradient_norm = max(norm, 0.9 * progress.gradient_norm)
+                progress.gradient_norm = max(norm, 0.75 * progress.gradient_norm)
             if not math.isfinite(sum(sizes)):
                 warn_of_drop(progress, "the gradient of the validation loss")
                 progress.leader_effort = 0.0
@@ -183,7 +194,7 @@ class LimitLeader(Leader):
             steered = {
                 where[p] for p, size in zip(parameters.parameters, sizes, strict=True) if size
             }
-        bound = _PUSH_BOUND * progress.gradient_norm / self.rate_factor(progress)
+        bound = _PUSH_BOUND * progress.gradient_norm * max([1.0, *self._holding_weights(progress)])
         if is_measured:
             progress.leader_effort = min(ranks.mean(math.hypot(*sizes)), bound)
         factor = -(bound / norms.norm()).clamp(max=1.0)

@@ -51,7 +51,9 @@ class TrustedSetLeader(Leader):
         # A short run may need as long a move as a long one does.
         gradients = gradients if self._budget else max(gradients, GRADIENTS)
         move = Move(self._val, self._train, parameters, self._owns_statistics)
-        move.limit_terms = lambda step: self._limits.terms(progress, progress.val_draws + step, 0.5, False)
+        move.limit_terms = lambda step: self._limits.terms(
+            progress, progress.val_draws + step, False
+        )
         outcome = move.run([trained[p] for p in parameters.parameters], gradients)
         # Training that went on from an earlier move may have kept some of what it fitted.
         is_unseen = progress.trust <= 0 or progress.finished_at == progress.step

@@ -1,20 +1,10 @@
 """The trainer examples against the real libraries."""
 
 import importlib
-from pathlib import Path
 
 import pytest
-from accelerate.state import AcceleratorState, GradientState
 
 from ..problems import assert_same
-
-
-@pytest.fixture(autouse=True)
-def examples_on_the_path(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples" / "trainers")
-    yield
-    AcceleratorState._reset_state(reset_partial_state=True)
-    GradientState._reset_state()
 
 
 @pytest.mark.parametrize(
@@ -42,14 +32,3 @@ def test_lightning_finishes_a_run_that_stops_early(tmp_path, monkeypatch, precis
     model, report = example.train(str(tmp_path), precision=precision)
     assert (report.step, report.trust > 0.3) == (30, True)
     assert example.accuracy(model.float()) > 0.9
-
-
-def test_hugging_face_finishes_a_run_that_stops_early(tmp_path, monkeypatch):
-    def stop(callback, args, state, control, **_):
-        control.should_training_stop = state.global_step >= 30
-
-    example = importlib.import_module("with_hugging_face")
-    monkeypatch.setattr(example.FinishCallback, "on_step_end", stop)
-    model, report = example.train(str(tmp_path))
-    assert (report.step, report.trust > 0.3) == (30, True)
-    assert example.accuracy(model) > 0.9

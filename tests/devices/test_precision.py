@@ -1,6 +1,7 @@
 """Mixed precision and compilation. The tests marked `device` run on a GPU if there is one."""
 
 import copy
+import itertools
 
 import pytest
 import torch
@@ -14,6 +15,7 @@ from ..problems import (
     batch_at,
     classifier,
     fitted,
+    loader,
     stackelberg,
     train,
     val_loss,
@@ -139,3 +141,37 @@ def test_autocast_inside_the_loss_sees_the_planned_weights():
     train(plain, stackelberg(plain), 40)
     train(mixed, stackelberg(mixed, batch_loss=loss), 40)
     assert val_loss(mixed) == pytest.approx(val_loss(plain), abs=0.05)
+
+
+def test_a_model_that_runs_only_under_autocast():
+    model = classifier()
+    model[0].bfloat16().requires_grad_(False)
+    optimizer = stackelberg(model, torch.optim.AdamW(model[2].parameters(), 0.01), total_steps=3)
+    with torch.autocast("cpu", torch.bfloat16):
+        fitted(model, steps=3, optimizer=optimizer)
+    assert optimizer.report().trust > 0.5
+
+
+def test_kernels_that_differ_in_their_last_bits_do_not_change_how_a_batch_loss_is_measured():
+    calls, x = itertools.count(), torch.randn(128, 6)
+    data = x, x + torch.randn(128, 6)
+
+    def contrastive(model, batch):
+        scores = model(batch[0]) @ model(batch[1]).T
+        return F.cross_entropy(scores, torch.arange(len(scores))) * (1 + 2e-7 * (next(calls) % 3))
+
+    model, options = classifier(), {"batch_loss": contrastive, "leader": []}
+    optimizer = stackelberg(model, train=loader(data, 8), val=loader(data, 64), **options)
+    optimizer.finish()
+    expected = sum(contrastive(model, batch).item() for batch in loader(data, 64)) / 2
+    assert optimizer.report().val_loss == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
+def test_the_look_ahead_works_once_tf32_is_switched_off_by_the_new_setting(monkeypatch):
+    monkeypatch.setattr(torch.backends, "fp32_precision", "ieee")
+    optimizer = stackelberg(model := classifier(), leader=[], alpha=0.1)
+    first, second = (
+        train(model, optimizer, 3) and optimizer.state[model[0].weight]["follower_control"]
+    )
+    assert not torch.equal(first, second)

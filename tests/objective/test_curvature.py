@@ -11,8 +11,8 @@ from torch_stackelberg import solve
 from torch_stackelberg._model.graph import plain_attention
 from torch_stackelberg._model.parameters import Parameters
 
+from ..games import objectives
 from ..zoo import MODELS
-from .games import objectives
 
 pytestmark = pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")
 

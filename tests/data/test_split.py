@@ -51,3 +51,11 @@ def test_the_seed_alone_decides():
 def test_bad_input(data, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         split(data, **options)
+
+
+@pytest.mark.parametrize("stratify", [None, torch.arange(200) // 100])
+def test_a_group_stays_on_one_side(stratify):
+    groups = torch.arange(200) // 5
+    (train,), (val,) = split((groups,), 0.25, groups=groups, stratify=stratify)
+    assert not set(train.tolist()) & set(val.tolist())
+    assert (len(train), len(val)) == (150, 50)

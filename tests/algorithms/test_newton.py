@@ -11,10 +11,10 @@ from benchmarks.solving import fits, nist
 from torch_stackelberg import solve
 from torch_stackelberg._objective.expansion import BatchedExpansion, Expansion, expand
 
+from ..games import objectives
 from ..problems import regression
 from ..quadratic import Point
 from ..zoo import Cube, Net
-from .games import objectives
 
 EQUILIBRIA = ["nash", "stackelberg"]
 

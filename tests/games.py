@@ -18,7 +18,7 @@ from torch_stackelberg._objective.objective import Objective
 from torch_stackelberg._ranks.group import Ranks
 from torch_stackelberg._solve.grid import Grid
 
-from ..problems import regression
+from .problems import regression
 
 HORIZON, ALPHA, BETA, EPSILON, MULTIPLIER = 1.2, 0.7, 0.3, 0.05, 2.5
 
