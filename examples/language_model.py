@@ -77,7 +77,7 @@ def load_sets(options: argparse.Namespace) -> dict[str, Examples]:
 @torch.no_grad()
 def mean_loss(model: Any, examples: Examples) -> float:
     total = 0.0
-    for batch in DataLoader(examples, 8):  # type: ignore[arg-type, var-annotated]
+    for batch in DataLoader(examples, 8):  # type: ignore[arg-type]
         batch = {key: value.to(model.device) for key, value in batch.items()}
         total += float(model.eval()(**batch).loss) * len(batch["labels"])
     return total / len(examples)

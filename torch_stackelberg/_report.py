@@ -12,7 +12,7 @@ class LimitReport:
 
     Attributes:
         met: With `target`, whether `val_loss` is at most that. With `max_rise`, whether `rise`
-            lies under it by a margin of two standard errors.
+            lies under it by a margin of 1.6 standard errors.
         val_loss: The loss on the limit's data. It is measured in full at the end of the run, and
             estimated from samples until then.
         rise: How far the loss lies above its start. With `max_rise` it is measured on examples

@@ -25,10 +25,12 @@ from torch_stackelberg import StackelbergOptimizer, steer
 SEEDS, TUNING_SEEDS = range(5), range(100, 103)
 CONSTANTS = {
     "pull": ["_move.move._PULL_EXAMPLES"],
+    "shift": ["_move.output_map._SHIFT_VARIANCE"],
     "step": ["_objective.momentum._STEP"],
     "softening": ["_move.move.SOFTENING", "_move.output_map.SOFTENING"],
 }
-CANDIDATES = [{}, {"pull": 20.0}, {"step": 0.35}, {"softening": 1.0}]  # Changes from the defaults
+# Changes from the defaults
+CANDIDATES = [{}, {"pull": 7.0}, {"step": 0.35}, {"softening": 1.0}, {"shift": 0.1}]
 
 
 def ours(problem: Problem) -> dict[str, float]:

@@ -18,7 +18,8 @@ def save_gallery(
 ) -> None:
     """`before` and `after` are the scores on the test set, on either side of the leader's move."""
     figure = Figure(figsize=(12, 4.4), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=(1.15, 1))
+    grid = figure.add_gridspec(1, 2, width_ratios=(1.15, 1))
+    left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     _draw_disputed(left, train, on_train, names)
     _draw_accuracies(right, before, after, names)
     figure.savefig(path, dpi=100)

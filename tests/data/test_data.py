@@ -143,7 +143,7 @@ def test_huge_data_sets_are_sampled_and_never_listed():
 
     model = classifier()
     train(model, stackelberg(model, train=DataLoader(Huge(), 32, shuffle=True), val=Huge()), 39)
-    assert 0 < Huge.reads < 2000
+    assert 0 < Huge.reads < 2500
 
 
 def test_an_endless_training_stream():

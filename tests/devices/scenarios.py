@@ -16,7 +16,7 @@ from . import accelerator
 DEVICE = accelerator.install()
 FAKE = accelerator.NAME
 OPTIONS = {
-    "move": {"budget": 2.0},
+    "move": {"budget": 1.0},
     "target": {"target": 0.6},
     "max_rise": {"max_rise": 0.05, "val": (VAL[0], (VAL[1] + 2) % 3)},
     "limits": {"budget": 1.0, "limits": {"kept": Limit(blobs(60, 7), target=0.7)}},
@@ -70,7 +70,7 @@ def resumed_run(name, device):
 
 def steered(device):
     model, rows = fitted(classifier(), blobs(300, 1)).to(device), VAL[1] < 2
-    report = steer(model, (VAL[0][rows], VAL[1][rows]), loss_fn=loss, train_data=TRAIN)
+    report = steer(model, (VAL[0][rows], VAL[1][rows]), loss_fn=loss)
     return [report.trust, *weights(model)]
 
 
@@ -116,7 +116,7 @@ def main():
         name: [run(*arguments, device) for device in ("cpu", FAKE)]
         for name, (run, *arguments) in runs.items()
     }
-    found["waits"] = {"move": waits(24, budget=12), "target": waits(160, target=0.5)}
+    found["waits"] = {"move": waits(24, budget=12), "target": waits(120, target=0.5, alpha=0)}
     print(json.dumps(found))
 
 

@@ -89,7 +89,7 @@ def test_a_limit_that_allows_no_learning_warns_and_keeps_the_old_task(pretrained
 
 
 def test_too_few_kept_examples_are_named_at_the_start(pretrained):
-    with pytest.warns(UserWarning, match=r"too small to resolve.* About 3,200 would do"):
+    with pytest.warns(UserWarning, match=r"too small to resolve.* About 2,000 would do"):
         build(pretrained, 0.01, val=blobs(40, 5))
 
 

@@ -94,7 +94,7 @@ def test_a_move_that_fails_at_the_end_keeps_the_trained_weights_and_says_how_to_
 
 def test_steer_with_the_training_set_makes_the_optimizers_own_move():
     model = classifier()
-    optimizer = stackelberg(model, total_steps=None, plan_every=None)
+    optimizer = stackelberg(model, total_steps=None, plan_every=None, budget=None)
     twin = classifier()
     twin.load_state_dict(train(model, optimizer, 30).state_dict())
     optimizer.finish()

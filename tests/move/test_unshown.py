@@ -83,12 +83,15 @@ def test_a_loss_over_the_batch_is_reported_at_the_users_batch_size(columns):
 
 @pytest.mark.parametrize("loss_fn", [F.mse_loss, lambda out, y: (out - y).square().mean()])
 def test_the_pull_holds_the_outputs_on_training_inputs_that_the_trusted_set_does_not_cover(loss_fn):
-    x = torch.rand(600, 1) * 6 - 3
-    train, near = (x, x.sin()), torch.rand(24, 1) + 2
-    trusted, far = (near, near.sin() + 4 * (near - 2.5).square() - 0.33), x[x < 0][:, None]
-    trained, drifts = fitted(network(1, 1), train, 200, loss_fn), []
+    x, near = (
+        torch.randn(600, 2) * torch.tensor([2.0, 1.0]),
+        torch.randn(24, 2) + torch.tensor([3.0, 0]),
+    )
+    near[:, 1] -= near[:, 1].mean()
+    train, trusted, far = (x, x[:, :1]), (near, near.sum(1, keepdim=True)), x[x[:, 0] < 0]
+    trained, drifts = fitted(network(2, 1), train, 200, loss_fn), []
     for train_data in (None, train):
         model = copy.deepcopy(trained)
         assert steer(model, trusted, loss_fn=loss_fn, train_data=train_data).trust > 0.5
         drifts.append(F.mse_loss(model(far), trained(far)).item())
-    assert drifts[1] < drifts[0]
+    assert drifts[1] < 0.7 * drifts[0]

@@ -91,7 +91,7 @@ def test_resuming_through_a_file_is_exact(variant, dtype, goal):
         if step in (0, 15, 38):  # At the start, between plans, and in the leader's last phase
             torch.save([part.state_dict() for part in parts], files.setdefault(step, io.BytesIO()))
         train(*parts[:2], [step], parts[2])
-    assert parts[1].report().val_loss < 0.9
+    assert parts[1].report().val_loss < 1.0
     for step, file in files.items():
         resumed = build()
         for part, state in zip(

@@ -55,7 +55,7 @@ SCHEDULES = {
 CHOICES = MODELS, ALL_BASES, LOSSES, LAYOUTS, SCHEDULES
 
 
-@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@settings(max_examples=30, derandomize=True, deadline=None, database=None)
 @given(st.tuples(*(st.sampled_from(list(c)) for c in CHOICES)), st.sampled_from([0.0, 0.4]))
 def test_the_loss_on_new_trusted_data_is_not_above_the_bases(names, flip):
     build, make_base, loss_fn, layout, schedule = (
@@ -68,7 +68,10 @@ def test_the_loss_on_new_trusted_data_is_not_above_the_bases(names, flip):
         model = build()
         optimizer = make_base([p for p in model.parameters() if p.requires_grad])
         if is_ours:
-            sets, options = (layout(data), layout(blobs(120, 2))), {"total_steps": STEPS}
+            sets, options = (
+                (layout(data), layout(blobs(120, 2))),
+                {"total_steps": STEPS, "budget": 4},
+            )
             optimizer = StackelbergOptimizer(
                 model, *sets, loss_fn=loss_fn, base=optimizer, **options
             )

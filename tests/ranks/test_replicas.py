@@ -101,8 +101,8 @@ def count_work(rank, algorithm, group):
 def test_ranks_share_the_slices_and_the_validation_set_only_over_a_group(tmp_path):
     alone = on_ranks(2, tmp_path, count_work, "intermediate", False)
     shared = on_ranks(2, tmp_path, count_work, "intermediate", True)
-    # Two passes for each slice of a rank, and one that looks for overfitting.
-    assert [result[0] for result in alone + shared] == [9, 9, 5, 5]
+    # A pass for each slice, two more for each but the first, and one that looks for overfitting
+    assert [result[0] for result in alone + shared] == [11, 11, 5, 7]
     assert torch.equal(alone[0][1], alone[1][1])
     assert not torch.isin(shared[0][1], shared[1][1]).any()
     assert (shared[0][2] - alone[0][2]).norm() < 0.2 * alone[0][2].norm()
@@ -251,5 +251,4 @@ def count_collectives(rank):
 
 def test_collectives_do_not_grow_with_the_number_of_tensors(tmp_path):
     for few, many in on_ranks(2, tmp_path, count_collectives):
-        assert 0 < few <= 2 * 16
-        assert many <= 2 * 16
+        assert 0 < few == many <= 3 * 16

@@ -19,8 +19,8 @@ _CLOSER = 1 / 3
 # most examples have near-copies, only those count that lie within this share of a typical distance.
 _VERY_CLOSE = 0.08
 _MOST_COPIES = 64  # Of one example
-# Reading a Dataset can be slow. One that is too large to read quickly is sampled.
-_MOST_READ, _SAMPLED, _MOST_SECONDS = 2**20, 256, 2.0
+# Reading a Dataset can be slow. One that is too large to read quickly is sampled, if that can find much.
+_MOST_READ, _MOST_SECONDS = 2**22, 2.0
 
 
 def input_features(data: Data, places: Sequence[int]) -> Tensor | None:
@@ -57,7 +57,7 @@ def count_shared_inputs(data: Data, places: Sequence[int], other: Data) -> tuple
     mine = [key for batch, column in _inputs(data, places) for key in _keys(column)]
     wanted, found, seen = set(mine), set(), 0
     deadline = time.monotonic() + _MOST_SECONDS
-    sample = other.sample(other.units if other.units <= _MOST_READ else _SAMPLED, 0)
+    sample = other.sample(min(other.units, 2**18) if other.units <= _MOST_READ else 0, 0)
     for batch, column in _inputs(other, sample if mine else []):
         found |= wanted.intersection(_keys(column))
         seen += batch.size

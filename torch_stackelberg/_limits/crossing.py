@@ -1,5 +1,6 @@
 """Searches for the point at which a path of the weights crosses a limit."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -27,7 +28,7 @@ def descend_across(
     """
     descent = NormalisedMomentum(parameters)
     descent.start(start)
-    descent.measure_length(terms(0))
+    descent.measure_length(map(terms, itertools.count()))
     for done in range(1, most_steps + 1):
         descent.step(terms(done))
         if done.bit_count() == 1 and is_across():

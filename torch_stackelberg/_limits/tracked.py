@@ -85,6 +85,13 @@ class TrackedLimit(ABC):
     def warn_if_too_small(self, state: LimitState) -> None:  # noqa: B027
         """Only a limit that holds examples out needs a certain number of them."""
 
+    def highest_level(self, state: LimitState) -> float:
+        """A λ beyond 10 helps only by slowing the learning, so only if the start met the limit."""
+        return 100.0 if self.is_met_at_start(state) else 10.0
+
+    def is_futile(self, state: LimitState) -> bool:
+        return state.level >= self.highest_level(state)
+
     def term(self, state: LimitState, seed: int, factor: float, is_training: bool) -> Term:
         """`factor` times the loss on one draw. Of sequences, half a draw has labels enough."""
         data = self.data
@@ -102,7 +109,7 @@ class TrackedLimit(ABC):
 
     def count_parts(self, batches: float) -> int:
         """The parts of about so many batches into which the watched examples divide."""
-        most = max(self.data.ranks.gather(len(self.watched)))
+        most = self.data.ranks.mean(len(self.watched))
         return max(round(most / self.data.units(batches * self.data.draw_size)), 1)
 
     def part(self, turn: int, count: int) -> list[Batch]:

@@ -50,6 +50,11 @@ class Criterion:
     def has_indices(self) -> bool:
         return self.has_classes and not self.targets.is_floating_point()
 
+    @property
+    def is_reduced(self) -> bool:
+        """If not, the loss may go on to mask or weigh its terms in ways that we cannot see."""
+        return bool(self.options.get("reduction", "mean") != "none")
+
     def in_logits(self) -> "Criterion":
         """The same criterion in the form that takes logits, if it takes probabilities."""
         if self.function is F.nll_loss:
@@ -126,9 +131,8 @@ class CriterionRecorder(TorchFunctionMode):
         """
         weight, value = self.weight_and_value(loss, examples)
         totals = torch.stack([weight, weight * value])
-        if not self.criteria:
+        if (first := next((c for c in self.criteria if c.is_reduced), None)) is None:
             return totals[None]
-        first = self.criteria[0]
         columns = first.weights(), first(reduction="none").detach().nan_to_num(0.0, 0.0, 0.0).abs()
         rows = torch.stack([sum_by_example(x.to(value), examples) for x in columns], 1) + 1e-20
         return rows / rows.sum(0) * totals

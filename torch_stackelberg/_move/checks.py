@@ -7,7 +7,7 @@ from .._warnings import warn
 from .folds import Groups
 
 _LEAST_EXAMPLES = 8  # Two to hold out in each fold
-_MOST_CHECKED, _SAMPLED = 2**11, 64  # Of a larger set than the first, a sample is checked.
+_MOST_CHECKED, _SAMPLED = 2**11, 32  # Of a larger set than the first, a sample is checked.
 
 
 def can_cross_validate(groups: Groups) -> bool:

@@ -120,10 +120,16 @@ class Move:
         draws = max(min(round(_STEADY_LABELS / labels), 4, gradients // 50), 1)
         origin = self._origin(fitted)
         self._descent.start(origin)
-        first, *others = itertools.islice(self._terms(origin, fold.fitted, 0), draws)
-        first[0].batches.extend(batch for terms in others for batch in terms[0].batches)
-        self._descent.measure_length(first)
-        most = max((gradients - draws - len(first) + 1) // len(first) // (FOLDS + 1), 1)
+        steps = self._terms(origin, fold.fitted, 0)
+        size = len(first := next(steps))  # The gradients in one step
+
+        def with_more_labels(terms: list[Term]) -> list[Term]:
+            more = (other[0].batches for other in itertools.islice(steps, draws - 1))
+            terms[0].batches.extend(itertools.chain.from_iterable(more))
+            return terms
+
+        self._descent.measure_length(map(with_more_labels, itertools.chain([first], steps)))
+        most = max((gradients - draws - size + 1) // size // (FOLDS + 1), 1)
         times = [2**k for k in range(1, most.bit_length()) if 1.4 * 2**k < most] + [most]
         return [0, *times] if self._head or self._norms.layers else times
 

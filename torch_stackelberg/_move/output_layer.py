@@ -84,7 +84,9 @@ def find_output_layer(
     def is_suitable(batch: Batch) -> bool:
         criteria = data.evaluator.measure_examples(batch)[1]
         size = sum(criterion.outputs.numel() for criterion in criteria) / batch.size
-        return len(criteria) == 1 and size * held_out_examples <= _MOST_OUTPUTS
+        return [c.is_reduced for c in criteria] == [
+            True
+        ] and size * held_out_examples <= _MOST_OUTPUTS
 
     if not data.ranks.all(all(data.map(is_suitable, batches))):
         return None

@@ -26,10 +26,19 @@ def fit_output_map(
     criteria = [result.criterion for result in results if result.criterion]
     if not criteria[0].has_logits:
         return _fit_numbers(criteria, width) if width else (1.0, None)
+    if absent is not None and _is_left_out_on_purpose(criteria, absent):
+        # The descent would make only the other classes sure again, and they would then win.
+        return 1.0, _fit_logits(criteria, 1.0, width, absent) if width else None
     scores = torch.cat([result.scores() for result in results]).sum(0)
     gain = min(float(GAINS[scores.argmin()]), 1.0)
     shift = SOFTENING * _fit_logits(criteria, gain, width, absent) if width else None
     return SOFTENING * gain, shift
+
+
+def _is_left_out_on_purpose(criteria: list[Criterion], absent: Tensor) -> bool:
+    """Whether many classes are absent, although there are labels enough to have shown them."""
+    labels = sum(criterion.outputs.numel() for criterion in criteria) / absent.numel()
+    return bool(absent.float().mean() > 0.25) and labels > 4 * absent.numel()
 
 
 def _fit_logits(

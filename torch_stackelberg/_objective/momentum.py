@@ -1,7 +1,8 @@
 """Gradient descent whose step length is measured on the model, not taken from a learning rate."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ _MOMENTUM = 0.5  # With more, a dozen steps overshoot; with none, they zigzag in
 _STEP = 0.2  # The share of the best single step that is taken. More derails a shifted model.
 _FLOOR = 1e-4  # A tensor whose gradient is this far under the model's holds only rounding errors.
 _GROWTH, _MOST_TRIALS = 1.5, 24  # Of the line search
+_MOST_DRAWS = 16  # A draw whose labels are all masked has no gradient.
 
 
 class NormalisedMomentum:
@@ -48,12 +50,15 @@ class NormalisedMomentum:
             torch.sub(tensor, self._origin[k], out=self._momentum[k])
         return self._momentum
 
-    def measure_length(self, terms: Sequence[Term]) -> None:
-        """Set η by a line search from the origin. It is 0 if no step lowers the loss."""
-        gains = self._gains(terms)
-        slope = self.parameters.ranks.mean(float((gains * self._squares).sum()))
-        self.length = _STEP * self._line_search(terms, gains, slope) if slope > 0 else 0.0
-        self.start(self._origin)
+    def measure_length(self, draws: Iterable[Sequence[Term]]) -> None:
+        """Set η by a line search from the origin, on the first draw that has a gradient."""
+        for terms in itertools.islice(draws, _MOST_DRAWS):
+            gains = self._gains(terms)
+            slope = self.parameters.ranks.mean(float((gains * self._squares).sum()))
+            self.length = _STEP * self._line_search(terms, gains, slope) if slope > 0 else 0.0
+            self.start(self._origin)
+            if slope > 0:
+                return
 
     def _gains(self, terms: Sequence[Term]) -> Tensor:
         """Update the momentum, and return 1 / rms for each tensor."""

@@ -29,7 +29,7 @@ class ValidationLoss(SetLoss):
                 assign_groups(source, groups)
         super().__init__(evaluator, source, name)
         self.labels_per_example = 1.0  # Above 1 for a loss over tokens or pixels
-        self.has_criterion = False  # Whether the loss calls one that shows each example's part
+        self.shows_examples = False  # Whether one pass gives each example's part in the loss
         self._tried_on: list[torch.device] = []
 
     @property
@@ -74,8 +74,10 @@ class ValidationLoss(SetLoss):
     def estimate(self) -> float:
         """Φ on a few batches. It also counts the labels per example."""
         batches = self.draw(0, 4 * self.pass_size)
-        called = self.map(lambda b: bool(self.evaluator.measure_examples(b)[1]), batches[:1])
-        self.has_criterion = self.ranks.all(all(called))
+        called = self.map(
+            lambda b: len(self.evaluator.measure_examples(b)[0]) == b.size, batches[:1]
+        )
+        self.shows_examples = self.ranks.all(all(called))
         weight, total = self.totals(batches)
         if not weight:
             return self.checked(self.value())
@@ -84,7 +86,7 @@ class ValidationLoss(SetLoss):
 
     def parts(self, places: Sequence[int], least: int) -> list[Batch]:
         """These units in batches that give at least so many separate losses, where they can."""
-        size = math.inf if self.has_criterion else max(len(places) * self.unit_size / least, 2)
+        size = math.inf if self.shows_examples else max(len(places) * self.unit_size / least, 2)
         return list(self.read(places, min(size, self.pass_size)))
 
     def shrink_passes(self) -> bool:

@@ -104,6 +104,7 @@ class StackelbergOptimizer(Optimizer):
     # Schedulers use the first two. GradScaler sets the others, for a base that unscales by itself.
     param_groups, defaults = _of_base("param_groups"), _of_base("defaults")
     grad_scale, found_inf = _of_base("grad_scale"), _of_base("found_inf")
+    _inputs: Inputs | None = None  # A copy of the optimizer leaves out the user's loaders.
     _ends_by_itself = True  # A callback that steers averaged weights ends the run later.
 
     def __init__(
@@ -247,7 +248,7 @@ class StackelbergOptimizer(Optimizer):
             after(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("_base", "_planner", "_inputs", "_leader", "_has_stepped", "_is_stepping")
+        own = ("_base", "_planner", "_has_stepped", "_is_stepping")
         return {name: getattr(self, name) for name in own}
 
     def _step(self, closure: Callable[[], Any] | None) -> Any:
@@ -289,6 +290,10 @@ class StackelbergOptimizer(Optimizer):
         old = self._planner
         if old.has_begun or old.model.sharded or not is_sharded(old.model.module):
             return
+        if self._inputs is None:
+            raise ValueError(
+                "The model was sharded after the optimizer was copied. Shard it first."
+            )
         check_group(old.model.module, list(places(self._base)))
         if old.progress.step:
             raise ValueError(

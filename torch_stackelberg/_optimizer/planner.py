@@ -74,7 +74,7 @@ class Planner:
     def rate_factor(self) -> float:
         """The share of the base's learning rate to use in this step."""
         total, progress = self.settings.total_steps, self.progress
-        if keeps_other_weights(self.base):
+        if keeps_other_weights(self.base) or self.settings.plan is not None:
             return 1.0
         factor = min(leader.rate_factor(progress) for leader in self.leaders)
         is_ending = total is not None and (1 - _FADE) * total <= progress.step < total

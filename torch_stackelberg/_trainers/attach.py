@@ -100,7 +100,7 @@ class Attachment(FinishCallback):
             loader_of(trainer, trainer.train_dataset),
             None if self._val_data is None else loader_of(trainer, self._val_data),
             total_steps=trainer.state.max_steps,
-            base=base._base if base is self._optimizer else base,  # train() may be called again.
+            base=getattr(base, "_base", base),  # It is ours already if train() is called again.
             **options,
         )
         # accelerate knows its wrapper by identity, so the same one gets the new optimizer.

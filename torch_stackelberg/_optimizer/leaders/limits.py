@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..._limits.enforcement import Enforcement
-from ..._limits.multiplier import HIGHEST, update_multiplier
+from ..._limits.multiplier import update_multiplier
 from ..._limits.rise import RiseLimit
 from ..._limits.tracked import LimitState, TrackedLimit
 from ..._model.parameters import Parameters
@@ -30,7 +30,7 @@ _PUSH_BOUND = 2.0  # On |u1|, as a multiple of the recent |∇J0|. More stalls t
 _MEASURE_INTERVAL = 32  # The sizes of the push and of ∇J0 are read back this often.
 # A λ above 1 lowers the learning rate in proportion, which keeps the base's steps stable. A base
 # like Adam does much of that by itself, and is slowed only above this λ.
-_ADAPTIVE_SLOWING = 10.0
+_ADAPTIVE_SLOWING = 20.0
 
 
 class LimitLeader(Leader):
@@ -66,8 +66,10 @@ class LimitLeader(Leader):
 
     def rate_factor(self, progress: Progress) -> float:
         """A limit that outweighs the training loss slows the learning, if it held at the start."""
+        states = self._states(progress).items()
+        weights = [s.multiplier / s.unit for x, s in states if s.unit and x.is_met_at_start(s)]
         least = _ADAPTIVE_SLOWING if {"eps", "betas"} & self._base.defaults.keys() else 1.0
-        return least / max([least, *self._holding_weights(progress)])
+        return least / max([least, *weights])
 
     def is_due(self, progress: Progress) -> bool:
         states = self._states(progress).values()
@@ -125,11 +127,6 @@ class LimitLeader(Leader):
     def _states(self, progress: Progress) -> dict[TrackedLimit, LimitState]:
         return {limit: progress.limits[limit.name] for limit in self.limits}
 
-    def _holding_weights(self, progress: Progress) -> list[float]:
-        """λ in its unit, for each limit that the starting model meets."""
-        states = self._states(progress).items()
-        return [s.multiplier / s.unit for x, s in states if s.unit and x.is_met_at_start(s)]
-
     def _check_interval(self, progress: Progress) -> int:
         is_short = self._settings.horizon(progress.step) <= _SHORT_RUN
         return _CHECK_INTERVAL // 2 if is_short else _CHECK_INTERVAL
@@ -141,8 +138,11 @@ class LimitLeader(Leader):
 
     def _push_interval(self, progress: Progress) -> int:
         """A push that is held adds its batch's noise again and again, so a strong one is not."""
-        noise = sum(s.level**2 for limit, s in self._states(progress).items() if limit.fits_labels)
-        return next((steps for steps in (4, 2) if steps * noise <= 0.5), 1)
+        noisy = {x: state for x, state in self._states(progress).items() if x.fits_labels}
+        variance = sum(state.level**2 for state in noisy.values())
+        # Every step takes twice the time, which pays only where a loss is kept and not lowered.
+        least = 1 if any(x.is_met_at_start(state) for x, state in noisy.items()) else 2
+        return next((steps for steps in (4, 2) if steps * variance <= 0.5), least)
 
     def _is_push_due(self, progress: Progress) -> bool:
         interval = self._push_interval(progress)
@@ -157,12 +157,12 @@ class LimitLeader(Leader):
         state.checked_at, state.checks = progress.step, state.checks + 1
         if not parameters.parameters:
             return
-        excess, was_highest = limit.excess(state, progress.step / horizon), state.level == HIGHEST
+        excess, was_highest = limit.excess(state, progress.step / horizon), limit.is_futile(state)
         if excess > 0 and not state.unit:
             state.unit = self._unit(limit, parameters)
-        update_multiplier(state, excess, elapsed / horizon)
-        if state.level == HIGHEST and not was_highest:
-            _warn_of_conflict([name for name, s in progress.limits.items() if s.level == HIGHEST])
+        update_multiplier(state, excess, elapsed / horizon, limit.highest_level(state))
+        if limit.is_futile(state) and not was_highest:
+            _warn_of_conflict([x.name for x, s in self._states(progress).items() if x.is_futile(s)])
 
     def _unit(self, limit: TrackedLimit, parameters: Parameters) -> float:
         """A loss of the limit's own may have any scale, so its gradient is compared with J0's."""
@@ -194,7 +194,7 @@ class LimitLeader(Leader):
             steered = {
                 where[p] for p, size in zip(parameters.parameters, sizes, strict=True) if size
             }
-        bound = _PUSH_BOUND * progress.gradient_norm * max([1.0, *self._holding_weights(progress)])
+        bound = _PUSH_BOUND * progress.gradient_norm / self.rate_factor(progress)
         if is_measured:
             progress.leader_effort = min(ranks.mean(math.hypot(*sizes)), bound)
         factor = -(bound / norms.norm()).clamp(max=1.0)
