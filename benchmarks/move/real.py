@@ -29,8 +29,11 @@ CONSTANTS = {
     "step": ["_objective.momentum._STEP"],
     "softening": ["_move.move.SOFTENING", "_move.output_map.SOFTENING"],
 }
-# Changes from the defaults
-CANDIDATES = [{}, {"pull": 7.0}, {"step": 0.35}, {"softening": 1.0}, {"shift": 0.1}]
+# Changes from the defaults. Each after the second differs from it in one constant.
+CANDIDATES = [
+    {},
+    *({"step": 0.2} | x for x in ({}, {"pull": 7.0}, {"softening": 1.0}, {"shift": 0.1})),
+]
 
 
 def ours(problem: Problem) -> dict[str, float]:

@@ -116,7 +116,8 @@ def row_keys(columns: Sequence[Any]) -> list[int]:
         rows = rows[:, :: rows[0].nbytes // _HASHED_BYTES + 1].cpu()
         octets = rows.clone(memory_format=torch.contiguous_format).flatten().view(torch.uint8)
         octets = octets.view(len(keys), -1)
-        keys = 31 * keys + (octets * _hash_weights()[: octets.shape[1]]).sum(1)
+        words = octets.view(torch.int32) if octets.shape[1] % 4 == 0 else octets
+        keys = 31 * keys + (words * _hash_weights()[: words.shape[1]]).sum(1)
     return keys.tolist()
 
 

@@ -19,7 +19,7 @@ _CLOSER = 1 / 3
 # most examples have near-copies, only those count that lie within this share of a typical distance.
 _VERY_CLOSE = 0.08
 _MOST_COPIES = 64  # Of one example
-# Reading a Dataset can be slow. One that is too large to read quickly is sampled, if that can find much.
+# Reading a Dataset can be slow. So a large one is sampled, and a huge one is not searched.
 _MOST_READ, _MOST_SECONDS = 2**22, 2.0
 
 

@@ -34,7 +34,7 @@ from .votes import HeldOut
 GRADIENTS = 1000  # What a move may take if no budget says otherwise
 _PULL_EXAMPLES = 15.0  # The pull weighs as much as so many trusted examples.
 _LEAST_STEPS = 16  # Every fold goes this far.
-_LEAST_VOTE = 0.1  # It then doubles its steps for as long as its last model gets this share.
+_LEAST_VOTE = 0.2  # It then doubles its steps for as long as its last model gets this share.
 
 # These bound the cost.
 _SAMPLED = 2**12  # The examples that stand for a larger set in the folds
@@ -72,7 +72,7 @@ class Move:
         if not can_cross_validate(groups):
             return Outcome()
         most = _HELD_OUT_SEQUENCES if val.has_sequences else _HELD_OUT
-        folds = groups.divide(FOLDS, most)
+        folds = groups.divide(FOLDS, most)[: FOLDS if gradients else 2]  # Two serve a rehearsal.
         self._inspect(places, min(most, val.count))
         unchanged = [self._evaluate(self._held_out_batches(fold)) for fold in folds]
         first_loss = val.checked(mean_loss(_joined(unchanged)))
@@ -121,7 +121,8 @@ class Move:
         origin = self._origin(fitted)
         self._descent.start(origin)
         steps = self._terms(origin, fold.fitted, 0)
-        size = len(first := next(steps))  # The gradients in one step
+        first = next(steps)
+        size = len(first) - (1 - 1 / self._pull_interval)  # The gradients in a mean step
 
         def with_more_labels(terms: list[Term]) -> list[Term]:
             more = (other[0].batches for other in itertools.islice(steps, draws - 1))
@@ -129,7 +130,7 @@ class Move:
             return terms
 
         self._descent.measure_length(map(with_more_labels, itertools.chain([first], steps)))
-        most = max((gradients - draws - size + 1) // size // (FOLDS + 1), 1)
+        most = max(int(((gradients - draws - len(first) + 1) / (FOLDS + 1) - 1) / size), 1)
         times = [2**k for k in range(1, most.bit_length()) if 1.4 * 2**k < most] + [most]
         return [0, *times] if self._head or self._norms.layers else times
 
@@ -202,15 +203,22 @@ class Move:
         weight = 0.0 if train is None else _PULL_EXAMPLES / val.count
         pull = Pull(val.evaluator, reference, mode, abs(self._first_loss), weight, self._absent)
         size = max(val.pass_size // 2, min(val.pass_size, 2)) if val.is_additive else None
-        seeds = itertools.count(seed, FOLDS + 1)
+        seeds, interval = itertools.count(seed, FOLDS + 1), self._pull_interval
         inputs = train and train.prefetched(train.draw(k, size) for k in seeds)
         for step, batches in enumerate(val.prefetched(epochs(val, places, seed))):
             terms = [Term(val, batches, loss)]
-            if train and inputs:
-                terms.append(Term(train, next(inputs), pull))
+            if train and inputs and step % interval == 0:
+                terms.append(Term(train, next(inputs), pull, interval))
             elif self._absent:  # The trusted inputs are all that can hold the absent classes.
                 terms.append(Term(val, list(batches), pull))
             yield terms + self.limit_terms(step)
+
+    @property
+    def _pull_interval(self) -> int:
+        """A weak pull is applied only every few steps, with a weight to match, which saves time."""
+        if self.train is None or self._absent:
+            return 1
+        return min(max(round(self.val.count / 100), 1), 4)
 
     def _held_out_batches(self, fold: Fold) -> list[Batch]:
         return list(self.val.on_device(self.val.parts(fold.held_out, 4)))

@@ -11,7 +11,7 @@ from .._model.parameters import Parameters
 from .gradients import Term, add_gradient
 
 _MOMENTUM = 0.5  # With more, a dozen steps overshoot; with none, they zigzag in a transformer.
-_STEP = 0.2  # The share of the best single step that is taken. More derails a shifted model.
+_STEP = 0.35  # The share of the best single step that is taken. More derails some models.
 _FLOOR = 1e-4  # A tensor whose gradient is this far under the model's holds only rounding errors.
 _GROWTH, _MOST_TRIALS = 1.5, 24  # Of the line search
 _MOST_DRAWS = 16  # A draw whose labels are all masked has no gradient.

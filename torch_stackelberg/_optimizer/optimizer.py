@@ -291,9 +291,7 @@ class StackelbergOptimizer(Optimizer):
         if old.has_begun or old.model.sharded or not is_sharded(old.model.module):
             return
         if self._inputs is None:
-            raise ValueError(
-                "The model was sharded after the optimizer was copied. Shard it first."
-            )
+            raise ValueError("The model was sharded after the optimizer was copied. Shard first.")
         check_group(old.model.module, list(places(self._base)))
         if old.progress.step:
             raise ValueError(

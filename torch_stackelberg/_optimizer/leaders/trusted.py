@@ -49,7 +49,7 @@ class TrustedSetLeader(Leader):
             return
         gradients = round((self._budget or _BUDGET) * progress.step)
         # A short run may need as long a move as a long one does.
-        gradients = gradients if self._budget else max(gradients, GRADIENTS)
+        gradients = max(gradients, 1) if self._budget else max(gradients, GRADIENTS)
         move = Move(self._val, self._train, parameters, self._owns_statistics)
         move.limit_terms = lambda step: self._limits.terms(
             progress, progress.val_draws + step, False
