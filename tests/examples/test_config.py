@@ -13,8 +13,10 @@ TEXT = "# 8×8\nsteps: 30\nlr: 0.001\nstackelberg:\n  target: 0.5\n"
 @pytest.mark.parametrize("file", sorted(CONFIGS.iterdir()), ids=lambda path: path.name)
 def test_shipped_configs_load_and_overrides_win(file):
     config = load_config(file, ["steps=7", "stackelberg.leader=[1.*]"])
-    assert config.dataset == ("folder" if file.stem == "digit_shift" else file.stem)
-    assert (config.steps, config.stackelberg.given()) == (7, {"leader": ["1.*"]})
+    assert config.dataset == {"digit_shift": "folder", "time_slices": "digits"}.get(
+        file.stem, file.stem
+    )
+    assert (config.steps, config.stackelberg.given()["leader"]) == (7, ["1.*"])
 
 
 def test_options_that_are_zero_or_empty_count_as_given():

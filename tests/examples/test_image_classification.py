@@ -27,6 +27,12 @@ def example(*overrides, file=DIGITS, rank=0, size=1):
     return output.getvalue()
 
 
+def without_pictures():
+    return mock.patch.multiple(
+        image_classification, save_plot=mock.DEFAULT, save_gallery=mock.DEFAULT
+    )
+
+
 def test_the_demo():
     results = accuracies(example())
     assert list(results) == ["AdamW", "AdamW + 50 fine-tuning steps", "Stackelberg"]
@@ -40,6 +46,7 @@ def test_the_demo():
 def test_image_folders(model):
     write_colours(Path("images"), train="abc", val="bc")
     overrides = f"model={model}", "steps=30", "image_size=8", "fine_tune_steps=[]"
+    overrides += ("stackelberg.budget=2",)
     output = example(*overrides, file=ROOT / "configs/folder.yaml")
     assert "24 training, 20 validation and 6 test images" in output
     assert accuracies(output)["Stackelberg"] == 100
@@ -72,7 +79,8 @@ def whole_and_resumed(rank, size, folder, *overrides):
     words = "steps=30", "checkpoint_every=10", f"output={folder}", "fine_tune_steps=5", *overrides
 
     def finished():
-        with mock.patch.object(image_classification, "save_plot") as plot:
+        with without_pictures() as drawn:
+            plot = drawn["save_plot"]
             output = example(*words, rank=rank, size=size)
         if size > 1:
             torch.distributed.barrier()
@@ -88,7 +96,14 @@ def whole_and_resumed(rank, size, folder, *overrides):
 
 @pytest.mark.parametrize(("size", "shard"), [(1, False), (2, False), (2, True)])
 def test_a_resumed_run_ends_like_a_whole_one(tmp_path, size, shard):
-    arguments = size, tmp_path / "run", f"shard={shard}", "task=clean", "lr=0.01"
+    arguments = (
+        size,
+        tmp_path / "run",
+        f"shard={shard}",
+        "task=clean",
+        "lr=0.01",
+        "stackelberg.budget=3",
+    )
     if size == 1:
         first = whole_and_resumed(0, *arguments)
     else:
@@ -110,7 +125,7 @@ def sharded_until_the_last_step(rank, folder):
 
 
 def sharded_alone(_, folder):
-    with mock.patch.object(image_classification, "save_plot"):
+    with without_pictures():
         return example(*SHARDED, f"output={folder}", "fine_tune_steps=[]")
 
 

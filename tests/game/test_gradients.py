@@ -14,8 +14,8 @@ from torch_stackelberg._game.modes import Modes, field_spectrum
 from torch_stackelberg._game.shooting import Shooting
 from torch_stackelberg._objective.stacked import Stacked
 
+from .. import games
 from ..games import costs, nonlinear_game, rollout
-from . import games
 
 ROLES = ["follower", "leader"]
 

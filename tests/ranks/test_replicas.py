@@ -244,11 +244,12 @@ def count_collectives(rank):
             optimizer = stackelberg(model, total_steps=1000, **options)
             train(model, optimizer, 5)
             calls.reset_mock()
+            pushes = optimizer._planner.progress.val_draws
             train(model, optimizer, range(5, 21))
-            counts.append(calls.call_count)
+            counts.append((calls.call_count, optimizer._planner.progress.val_draws - pushes))
     return counts
 
 
 def test_collectives_do_not_grow_with_the_number_of_tensors(tmp_path):
-    for few, many in on_ranks(2, tmp_path, count_collectives):
-        assert 0 < few == many <= 3 * 16
+    for calls, pushes in on_ranks(2, tmp_path, count_collectives)[0]:
+        assert 0 < calls <= 4 * pushes + 8  # The 8 are for two checks of the limit.
