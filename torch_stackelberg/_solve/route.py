@@ -28,7 +28,7 @@ _FEW_WEIGHTS = 16
 # up to this product of weights and entries in a pass, and until the Riccati sweep's cube tells.
 _SMALL_PASSES, _MOST_WEIGHTS = 300_000, 64
 _NEAR = 1e-4  # The accuracy of a Nash point that only serves as a start
-_SLICES = 4  # A rank runs its slices as one batch. More cost more iterations than that saves.
+_SLICES = 4  # In one process; more would cost more iterations than their batch saves
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Route:
         cls, options: Options, grid: Grid, roles: set[str], train: Objective, ranks: Ranks
     ) -> "Route":
         """The user's algorithm, or else the fastest that can solve this game. Nothing is timed."""
-        count = options.slices or (_SLICES if _SLICES % ranks.size == 0 else ranks.size)
+        count = options.slices or (ranks.size if ranks.size > 1 else _SLICES)
         slices = Slices(grid.stages, count, ranks)
         if options.algorithm is not None:
             return cls(options.algorithm, slices)
