@@ -241,15 +241,15 @@ def count_collectives(rank):
         for layers in (1, 8):
             model = nn.Sequential(nn.Linear(6, 200), *[nn.Linear(200, 200) for _ in range(layers)])
             options = {"target": 0.0, "plan_every": None, "process_group": dist.group.WORLD}
-            optimizer = stackelberg(model, total_steps=1000, **options)
-            train(model, optimizer, 5)
+            optimizer = stackelberg(model, "sgd", total_steps=110, **options)
+            optimizer.param_groups[0]["lr"] = 1e-4  # The target stays out of reach for both.
+            train(model, optimizer, 66)
             calls.reset_mock()
-            pushes = optimizer._planner.progress.val_draws
-            train(model, optimizer, range(5, 21))
-            counts.append((calls.call_count, optimizer._planner.progress.val_draws - pushes))
+            train(model, optimizer, range(66, 82))
+            counts.append(calls.call_count)
     return counts
 
 
 def test_collectives_do_not_grow_with_the_number_of_tensors(tmp_path):
-    for calls, pushes in on_ranks(2, tmp_path, count_collectives)[0]:
-        assert 0 < calls <= 4 * pushes + 8  # The 8 are for two checks of the limit.
+    for few, many in on_ranks(2, tmp_path, count_collectives):
+        assert 2 * 8 <= few == many <= 3 * 16  # There are 8 pushes in these 16 steps.
