@@ -111,3 +111,12 @@ MODELS = {
     "dropout": lambda: _around(lambda m, x: F.dropout(m.inner(x), 0.3, m.training)),
     "mostly_frozen": mostly_frozen,
 }
+
+
+def loss_of(model, batch):
+    x = batch[0].to(next(model.parameters()).dtype) if batch[0].is_floating_point() else batch[0]
+    return F.cross_entropy(model(x), batch[1])
+
+
+def trainable(model):
+    return [p for p in model.parameters() if p.requires_grad]

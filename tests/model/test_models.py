@@ -2,22 +2,12 @@
 
 import pytest
 import torch
-import torch.nn.functional as F
 
 from torch_stackelberg import StackelbergOptimizer
 
-from ..zoo import MODELS
+from ..zoo import MODELS, loss_of, trainable
 
 pytestmark = pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")
-
-
-def loss_of(model, batch):
-    x = batch[0].to(next(model.parameters()).dtype) if batch[0].is_floating_point() else batch[0]
-    return F.cross_entropy(model(x), batch[1])
-
-
-def trainable(model):
-    return [p for p in model.parameters() if p.requires_grad]
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
