@@ -1,4 +1,4 @@
-"""Finds examples whose inputs are equal or nearly equal."""
+"""Compares examples by their contents: equal inputs, nearly equal ones, and whole samples."""
 
 import time
 import zlib
@@ -21,12 +21,31 @@ _VERY_CLOSE = 0.08
 _MOST_COPIES = 64  # Of one example
 # Reading a Dataset can be slow. So a large one is sampled, and a huge one is not searched.
 _MOST_READ, _MOST_SECONDS = 2**22, 2.0
+_PERMUTATIONS, _SIGNIFICANCE = 400, 0.02
 
 
 def input_features(data: Data, places: Sequence[int]) -> Tensor | None:
     """One row of numbers per example, or None if the inputs are not tensors or texts."""
     rows = [_features(column) for _, column in _inputs(data, places)]
     return torch.cat(rows) if rows and sum(map(len, rows)) == len(places) else None
+
+
+def column_features(data: Data, places: Sequence[int]) -> list[Tensor]:
+    """A table for each column of the batches, or none at all if the batches differ in those."""
+    rows = [list(map(_features, _columns(batch))) for batch in _unpadded(data, places)]
+    is_regular = len(set(map(len, rows))) == 1
+    return list(map(torch.cat, zip(*rows, strict=True))) if is_regular else []
+
+
+def have_equal_means(first: Tensor, second: Tensor) -> bool:
+    """A permutation test: whether random divisions of the rows give means as far apart as these."""
+    rows = torch.cat([first, second]).double()
+    signs = rows.new_tensor([1 / len(first)] * len(first) + [-1 / len(second)] * len(second))
+    generator = torch.Generator(CPU).manual_seed(0)
+    orders = torch.rand(_PERMUTATIONS, len(rows), generator=generator, device=CPU).argsort(1)
+    rows = rows - rows[0]  # A constant column then gives zeros, and not rounding errors.
+    is_as_far = (signs[orders] @ rows).norm(dim=1) >= (signs @ rows).norm()
+    return float(is_as_far.float().mean()) > _SIGNIFICANCE
 
 
 def nearest_copies(features: Tensor) -> list[int]:
@@ -68,16 +87,25 @@ def count_shared_inputs(data: Data, places: Sequence[int], other: Data) -> tuple
 
 
 def _inputs(data: Data, places: Sequence[int]) -> Iterator[tuple[Batch, Any]]:
-    """Each batch with its input. Collated examples are read singly, so that none is padded."""
+    pairs = ((batch, _input_of(batch)) for batch in _unpadded(data, places))
+    return ((batch, column) for batch, column in pairs if column is not None)
+
+
+def _unpadded(data: Data, places: Sequence[int]) -> Iterator[Batch]:
+    """These units in batches. Collated examples are read singly, so that none is padded."""
     size = 512 if isinstance(data, Examples) and data.is_tensors else 1
     for first in range(0, len(places), size):
         try:
             batches = data.read(places[first : first + size], 0)
         except Exception:  # The user's collate function may accept only the user's batches.
             return
-        for batch in batches:
-            if (column := _input_of(batch)) is not None:
-                yield batch, column
+        yield from batches
+
+
+def _columns(batch: Batch) -> list[Any]:
+    """The texts and tensors with a row for each example, on the CPU."""
+    columns = [x for x in leaves(batch.content) if is_texts(x) or (is_dense(x) and x.ndim)]
+    return [x if is_texts(x) else x.cpu() for x in columns if len(x) == batch.size > 0]
 
 
 def _input_of(batch: Batch) -> Any:
@@ -89,9 +117,7 @@ def _input_of(batch: Batch) -> Any:
         is_binary = not column.is_floating_point() and bool(((column == 0) | (column == 1)).all())
         return column[0].numel() - 0.5 * is_binary
 
-    columns = [x for x in leaves(batch.content) if is_texts(x) or (is_dense(x) and x.ndim)]
-    columns = [x if is_texts(x) else x.cpu() for x in columns if len(x) == batch.size > 0]
-    return max(columns, key=width, default=None)
+    return max(_columns(batch), key=width, default=None)
 
 
 def _keys(column: Any) -> list[int]:
@@ -106,7 +132,7 @@ def _features(column: Any) -> Tensor:
         return torch.cat([_features(row) for row in rows])
     values = column.detach().reshape(len(column), column[0].numel())
     features = torch.zeros(len(values), _FEATURES, device=CPU)
-    if not values.is_floating_point() and values.dtype != torch.uint8:
+    if not (values.is_floating_point() or values.dtype in (torch.uint8, torch.bool)):
         ones = torch.ones(values.shape, device=CPU)
         return features.scatter_add_(1, values.long() % _FEATURES, ones).sqrt_()
     slots = torch.arange(values.shape[1], device=CPU) % _FEATURES

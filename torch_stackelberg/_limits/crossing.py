@@ -24,14 +24,14 @@ def descend_across(
 ) -> bool:
     """Descend from `start` until just across a boundary, or with `stop_short` until just before it.
 
-    Only steps 1, 2, 4, ... are tried. If none is across, the weights return to `start`.
+    Only steps 1, 2, 4, ... and the last are tried. If none is across, nothing has changed.
     """
     descent = NormalisedMomentum(parameters)
     descent.start(start)
     descent.measure_length(map(terms, itertools.count()))
     for done in range(1, most_steps + 1):
         descent.step(terms(done))
-        if done.bit_count() == 1 and is_across():
+        if (done.bit_count() == 1 or done == most_steps) and is_across():
             move = descent.displacement()
 
             def is_across_at(share: float, move: list[Tensor] = move) -> bool:

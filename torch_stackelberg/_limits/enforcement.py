@@ -16,7 +16,7 @@ from .rise import RiseLimit, upper_bound
 from .target import MARGIN, TargetLimit
 from .tracked import LimitState, TrackedLimit
 
-_MOST_STEPS_DOWN, _MOST_STEPS_UP = 128, 32
+_MOST_STEPS_DOWN, _MOST_STEPS_UP, _MOST_PULLS = 128, 32, 1024
 _TRIFLE = 0.02  # Of what was learnt. A retreat that gives up less is not worth a search for more.
 _OVERSHOOT = 0.08  # How far under z a leader that has pushed may end, as a share of z
 
@@ -29,7 +29,7 @@ class Enforcement:
         states: Each limit with its state, which describes the final weights afterwards.
         parameters: The leader's coordinates.
         trained: For every parameter that may be changed, its value when training ended.
-        most_pulls: The steps that a descent may take if a retreat would serve too.
+        steps: The length of the run.
     """
 
     states: Mapping[TrackedLimit, LimitState]
@@ -37,7 +37,7 @@ class Enforcement:
     trained: Mapping[Tensor, Tensor]
     train: TrainingLoss
     seed: int
-    most_pulls: int
+    steps: int
 
     def run(self, has_moved: bool) -> None:
         """`has_moved` says that a move towards a trusted set has left the trained weights."""
@@ -90,7 +90,8 @@ class Enforcement:
     def _retreat_or_descend(self, broken: list[TrackedLimit], has_moved: bool) -> None:
         """Go back towards the starting model, at which every rise is 0.
 
-        That always works, but it can undo much of the training. A descent is then tried as well.
+        That always works, but it can undo much of the training. A descent is then tried as well,
+        for as many steps as the retreat would undo.
         """
         rises = {x: state for x, state in self.states.items() if isinstance(x, RiseLimit)}
         tightest = next(iter(rises))
@@ -114,7 +115,8 @@ class Enforcement:
         if not has_moved and kept < 1 - _TRIFLE:
             untrained, retreated, trained = map(training_loss_at, (0.0, kept, 1.0))
             is_costly = retreated - trained > _TRIFLE * (untrained - trained)
-            has_descended = is_costly and self._descend(broken, False, self.most_pulls)
+            most_steps = min(max(round((1 - kept) * self.steps), 2), _MOST_PULLS)
+            has_descended = is_costly and self._descend(broken, False, most_steps)
             if has_descended and self.train.estimate(self.seed) < retreated:
                 self.broken()
                 return

@@ -79,7 +79,7 @@ class RiseLimit(TrackedLimit):
                 f"and the rise on new data may still exceed it. {way_out}."
             )
 
-    def loss_of(self, state: LimitState, is_training: bool) -> LossOf:
+    def loss_of(self, state: LimitState) -> LossOf:
         evaluator = self.data.evaluator
         pull = Pull(evaluator, self.start.in_place, evaluator.gradient_mode, abs(state.first_loss))
         is_scripted = isinstance(evaluator.model.module, torch.jit.ScriptModule)

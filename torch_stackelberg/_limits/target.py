@@ -1,8 +1,5 @@
 """A limit with `target`: the loss on the given examples must end at z or below."""
 
-import functools
-
-from .._model.module_state import Mode
 from .._objective.set_loss import LossOf
 from .._objective.validation import ValidationLoss
 from .._report import LimitReport
@@ -23,13 +20,8 @@ class TargetLimit(TrackedLimit):
     def divide(self) -> None:
         self.fitted, self.watched = self.data.places, self.data.sample(_WATCHED, 0)
 
-    def loss_of(self, state: LimitState, is_training: bool) -> LossOf:
-        # Running statistics follow the weights, so a push that counts on fixed ones runs away.
-        data = self.data
-        has_batches = min(data.pass_size, data.count // data.ranks.size) >= 4
-        is_normalised = is_training and data.model.state.normalises_batches and has_batches
-        mode = Mode.TRAIN if is_normalised else data.evaluator.gradient_mode
-        return functools.partial(data.evaluator.loss, mode=mode)
+    def loss_of(self, state: LimitState) -> LossOf:
+        return self.data.evaluator.loss
 
     def check(self, state: LimitState, batches: float) -> None:
         count = self.count_parts(batches)

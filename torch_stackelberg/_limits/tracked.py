@@ -2,7 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -14,6 +14,9 @@ from .._objective.gradients import Term
 from .._objective.set_loss import LossOf
 from .._objective.validation import ValidationLoss
 from .._report import LimitReport
+from .centring import with_centred_gradients
+
+_RAMP = 0.75  # The share of the run in which the bound on λ grows from 1 to its full height
 
 
 @dataclass
@@ -25,9 +28,7 @@ class LimitState:
     rise: float = 0.0
     rise_error: float = 0.0
     multiplier: float = 0.0  # λ
-    level: float = (
-        0.0  # The integral term of λ's feedback, in λ's unit. 0 while the limit is slack.
-    )
+    level: float = 0.0  # The integral term of λ's feedback, in λ's unit; 0 if the limit is slack
     unit: float = 0.0  # The λ at which this loss weighs as much as the training loss
     checked_at: int = 0
     checks: int = 0
@@ -48,15 +49,15 @@ class TrackedLimit(ABC):
 
     def __init__(self, name: str, data: ValidationLoss, has_own_loss: bool) -> None:
         self.name, self.data, self.has_own_loss = name, data, has_own_loss
-        self._read_ahead: dict[str, dict[tuple[int, ...], list[Batch]]] = {}
+        self.forget_batches()
 
     @abstractmethod
     def divide(self) -> None:
         """Set `fitted` and `watched`, after the data has been regrouped."""
 
     @abstractmethod
-    def loss_of(self, state: LimitState, is_training: bool) -> LossOf:
-        """The loss whose gradient the leader pushes against, while or after the user trains."""
+    def loss_of(self, state: LimitState) -> LossOf:
+        """The loss whose gradient the leader pushes against."""
 
     @abstractmethod
     def check(self, state: LimitState, batches: float) -> None:
@@ -85,27 +86,25 @@ class TrackedLimit(ABC):
     def warn_if_too_small(self, state: LimitState) -> None:  # noqa: B027
         """Only a limit that holds examples out needs a certain number of them."""
 
-    def highest_level(self, state: LimitState) -> float:
-        """A λ beyond 10 helps only by slowing the learning, so only if the start met the limit."""
-        return 100.0 if self.is_met_at_start(state) else 10.0
+    def highest_level(self, state: LimitState, time: float = 1.0) -> float:
+        """The bound on λ at this share of the run.
+
+        A λ beyond 10 helps only by slowing the learning, so only if the start met the limit. That
+        bound is reached gradually, since early slowing costs the new task more than it protects.
+        """
+        return 100.0 ** min(time / _RAMP, 1.0) if self.is_met_at_start(state) else 10.0
 
     def is_futile(self, state: LimitState) -> bool:
         return state.level >= self.highest_level(state)
 
     def term(self, state: LimitState, seed: int, factor: float, is_training: bool) -> Term:
         """`factor` times the loss on one draw. Of sequences, half a draw has labels enough."""
-        data = self.data
+        data, loss_of = self.data, self.loss_of(state)
+        if is_training:
+            loss_of = with_centred_gradients(loss_of, data.model.state.batch_norms())
         count = max(data.draw_size // 2, 1) if data.has_sequences else data.draw_size
-        if (seed, count) not in self._read_ahead.get("draws", ()):
-            draws = (data.draw(k, count, self.fitted) for k in itertools.count(seed))
-            moved = next_transfer(draws, data.evaluator.requirements.device)
-            self._read_ahead["draws"] = {(k, count): x for k, x in enumerate(moved, start=seed)}
-        return Term(
-            data,
-            self._read_ahead["draws"].pop((seed, count)),
-            self.loss_of(state, is_training),
-            factor,
-        )
+        batches = self._draws.get(seed, count, lambda k: data.draw(k, count, self.fitted))
+        return Term(data, batches, loss_of, factor)
 
     def count_parts(self, batches: float) -> int:
         """The parts of about so many batches into which the watched examples divide."""
@@ -115,14 +114,27 @@ class TrackedLimit(ABC):
     def part(self, turn: int, count: int) -> list[Batch]:
         """The batches of the part whose turn it is."""
         data = self.data
-        if (turn, count) not in self._read_ahead.get("parts", ()):
-            parts = (data.parts(self.watched[k % count :: count], 4) for k in itertools.count(turn))
-            moved = next_transfer(parts, data.evaluator.requirements.device)
-            self._read_ahead["parts"] = {(k, count): x for k, x in enumerate(moved, start=turn)}
-        return self._read_ahead["parts"].pop((turn, count))
+        return self._parts.get(
+            turn, count, lambda k: data.parts(self.watched[k % count :: count], 4)
+        )
 
     def forget_batches(self) -> None:
-        self._read_ahead.clear()
+        self._draws, self._parts = _ReadAhead(self.data), _ReadAhead(self.data)
+
+
+class _ReadAhead:
+    """Lists of batches that are asked for by successive numbers, and moved to the device together."""
+
+    def __init__(self, data: ValidationLoss) -> None:
+        self._evaluator, self._waiting = data.evaluator, dict[tuple[int, int], list[Batch]]()
+
+    def get(self, number: int, size: int, read: Callable[[int], list[Batch]]) -> list[Batch]:
+        """`read(number)`. What was read ahead for another `size` is dropped."""
+        if (number, size) not in self._waiting:
+            device = self._evaluator.requirements.device
+            moved = next_transfer(map(read, itertools.count(number)), device)
+            self._waiting = {(k, size): batches for k, batches in enumerate(moved, start=number)}
+        return self._waiting.pop((number, size))
 
 
 def pooled(data: ValidationLoss, rows: list[Tensor]) -> Tensor:

@@ -73,12 +73,6 @@ class ModuleState:
             if module.training != trains:
                 module.training = trains  # Not train(), which some override to rewrite weights.
 
-    @property
-    def normalises_batches(self) -> bool:
-        """Whether the user's steps use a batch's statistics in place of running ones."""
-        pairs = zip(self.modules, self._training, strict=True)
-        return any(trains and vars(m).get("track_running_stats") for m, trains in pairs)
-
     def statistics(self) -> list[tuple[Tensor, Tensor]]:
         """Each running statistic or singular vector: the user's tensor, and our copy of it."""
         return [

@@ -50,6 +50,10 @@ def find_absent(
     return {k: mask.to(devices.get(k, default)) for k, mask in masks.items() if mask.any()}
 
 
+def lacks_many(absent: Tensor) -> bool:
+    return bool(absent.float().mean() > 0.25)
+
+
 def _is_small(criterion: Criterion, batch: Batch) -> bool:
     is_categorical = criterion.has_classes or criterion.has_tags
     return is_categorical and criterion.outputs.numel() <= _MOST_OUTPUTS * batch.size

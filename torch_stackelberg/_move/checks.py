@@ -1,6 +1,8 @@
-"""Early warnings about a trusted set on which cross-validation would mislead."""
+"""What the trusted set is like, with early warnings if cross-validation would mislead."""
 
-from .._data.similarity import count_shared_inputs
+import torch
+
+from .._data.similarity import column_features, count_shared_inputs, have_equal_means
 from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
 from .._warnings import warn
@@ -8,6 +10,7 @@ from .folds import Groups
 
 _LEAST_EXAMPLES = 8  # Two to hold out in each fold
 _MOST_CHECKED, _SAMPLED = 2**11, 32  # Of a larger set than the first, a sample is checked.
+_COMPARED = 256  # The examples of each set that show whether the two differ
 
 
 def can_cross_validate(groups: Groups) -> bool:
@@ -32,6 +35,20 @@ def check_trusted_set(val: ValidationLoss, train: TrainingLoss | None) -> bool:
     if train is not None:
         _warn_of_overlap(val, train)
     return True
+
+
+def resembles_training_set(val: ValidationLoss, train: TrainingLoss, most: int) -> bool:
+    """Whether no column of the batches, inputs or labels, tells the two sets apart.
+
+    It does not ask the model, whose overfitting would make any new examples look different.
+    """
+    count = min(most, _COMPARED) / val.ranks.size
+    mine = [column_features(loss.data, loss.sample(count, 0)) for loss in (val, train)]
+    sets = [[x for x in by_rank if x] for by_rank in zip(*val.ranks.gather(mine), strict=True)]
+    if not all(sets) or len({len(columns) for by_rank in sets for columns in by_rank}) > 1:
+        return False
+    joined = (map(torch.cat, zip(*by_rank, strict=True)) for by_rank in sets)
+    return val.ranks.all(all(map(have_equal_means, *joined)))
 
 
 def try_every_example(val: ValidationLoss) -> None:

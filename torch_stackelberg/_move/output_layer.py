@@ -27,12 +27,15 @@ class OutputLayer:
     parameters: Parameters
     positions: list[int]
     bias: int | None  # None unless its entries are added along an axis of the outputs
+    has_logits: bool
 
     @property
     def width(self) -> int | None:
         return None if self.bias is None else self.parameters.sizes[self.bias]
 
-    def mapped(self, weights: Sequence[Tensor], gain: float, shift: Tensor | None) -> list[Tensor]:
+    def mapped(
+        self, weights: Sequence[Tensor], gain: float, shift: Tensor | None = None
+    ) -> list[Tensor]:
         """The weights that give gain · outputs + shift. Other layers share their memory."""
         result = [w * gain if k in self.positions else w for k, w in enumerate(weights)]
         if self.bias is not None and shift is not None:
@@ -84,9 +87,8 @@ def find_output_layer(
     def is_suitable(batch: Batch) -> bool:
         criteria = data.evaluator.measure_examples(batch)[1]
         size = sum(criterion.outputs.numel() for criterion in criteria) / batch.size
-        return [c.is_reduced for c in criteria] == [
-            True
-        ] and size * held_out_examples <= _MOST_OUTPUTS
+        is_single = len(criteria) == 1 and criteria[0].is_reduced
+        return is_single and size * held_out_examples <= _MOST_OUTPUTS
 
     if not data.ranks.all(all(data.map(is_suitable, batches))):
         return None
@@ -95,9 +97,8 @@ def find_output_layer(
     assert (first := before[0].criterion) is not None
     for layer in (layer for layer in layers if all(p in owned for p in layer)):
         biases = [p for p in layer if p.ndim == 1 and along_outputs(_ramp(p), first) is not None]
-        head = OutputLayer(
-            parameters, [owned[p] for p in layer], owned[biases[0]] if biases else None
-        )
+        bias = owned[biases[0]] if biases else None
+        head = OutputLayer(parameters, [owned[p] for p in layer], bias, first.has_logits)
         shift = _ramp(biases[0]) if biases else None
         changed = head.mapped(weights, 0.5, shift)
         subset = Parameters(layer)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._model.criteria import Criterion
+from .absent import lacks_many
 from .output_layer import along_outputs
 from .results import GAINS, Result
 
@@ -38,7 +39,7 @@ def fit_output_map(
 def _is_left_out_on_purpose(criteria: list[Criterion], absent: Tensor) -> bool:
     """Whether many classes are absent, although there are labels enough to have shown them."""
     labels = sum(criterion.outputs.numel() for criterion in criteria) / absent.numel()
-    return bool(absent.float().mean() > 0.25) and labels > 4 * absent.numel()
+    return lacks_many(absent) and labels > 4 * absent.numel()
 
 
 def _fit_logits(

@@ -23,20 +23,31 @@ class Result:
     rows: Tensor  # A weight and a weighted loss for each example, or for the whole batch
     criterion: Criterion | None = None
 
+    @property
+    def outputs(self) -> Tensor:
+        assert self.criterion is not None
+        return self.criterion.outputs
+
+    def with_outputs(self, outputs: Tensor) -> "Result":
+        """The same batch with other outputs, for `scores`."""
+        assert self.criterion is not None
+        return Result(self.rows, dataclasses.replace(self.criterion, outputs=outputs))
+
     def scores(self) -> Tensor:
         """Each row's weighted score, with a column for each gain if the outputs are logits.
 
         Over classes it is Brier's score. Unlike the log loss, it pays little for mere certainty.
         """
         criterion = self.criterion
-        if criterion is None or not criterion.has_logits:
+        if criterion is None:
             return self.rows[:, 1:]
         if criterion.has_classes:
             scaled = GAINS.view(-1, *[1] * criterion.outputs.ndim) * criterion.outputs
             errors = scaled.softmax(2) - criterion.dense_targets()
             terms = list(errors.square().sum(2) * criterion.weights())
         else:
-            terms = [criterion(gain * criterion.outputs, reduction="none") for gain in GAINS]
+            gains = GAINS if criterion.has_logits else [1.0]
+            terms = [criterion(gain * criterion.outputs, reduction="none") for gain in gains]
         return torch.stack([sum_by_example(x, len(self.rows)) for x in terms], 1)
 
     def loss_at(self, outputs: Tensor) -> float:

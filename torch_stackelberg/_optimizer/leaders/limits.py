@@ -26,6 +26,7 @@ from .leader import Leader
 _EARLY_STEPS = 20  # Forgetting is fastest at the start, so these are watched closely.
 _SHORT_RUN = 100  # A run of up to so many steps has its limits checked twice as often.
 _CHECK_INTERVAL = 8  # Each check makes the host wait for the device.
+_CHECK_SHARE = 6
 _PUSH_BOUND = 2.0  # On |u1|, as a multiple of the recent |∇J0|. More stalls training.
 _MEASURE_INTERVAL = 32  # The sizes of the push and of ∇J0 are read back this often.
 # A λ above 1 lowers the learning rate in proportion, which keeps the base's steps stable. A base
@@ -106,9 +107,8 @@ class LimitLeader(Leader):
         if not (states := self._states(progress)):
             return
         trusted, parameters = self._trusted, self._coordinates()
-        pulls = min(max(progress.step // 8, 2), 128)
         enforcement = Enforcement(
-            states, parameters, trained, self._train, progress.val_draws, pulls
+            states, parameters, trained, self._train, progress.val_draws, progress.step
         )
         enforcement.run(has_moved=trusted is not None)
         self._report_own_limit(progress)
@@ -128,8 +128,8 @@ class LimitLeader(Leader):
         return {limit: progress.limits[limit.name] for limit in self.limits}
 
     def _check_interval(self, progress: Progress) -> int:
-        is_short = self._settings.horizon(progress.step) <= _SHORT_RUN
-        return _CHECK_INTERVAL // 2 if is_short else _CHECK_INTERVAL
+        horizon = self._settings.horizon(progress.step)
+        return _CHECK_INTERVAL // 2 if horizon <= _SHORT_RUN else _CHECK_INTERVAL
 
     def _is_check_due(self, progress: Progress, state: LimitState) -> bool:
         interval = self._check_interval(progress) * (1 if state.level else 2)
@@ -153,14 +153,19 @@ class LimitLeader(Leader):
         self, progress: Progress, limit: TrackedLimit, state: LimitState, parameters: Parameters
     ) -> None:
         horizon, elapsed = self._settings.horizon(progress.step), progress.step - state.checked_at
-        limit.check(state, self._check_interval(progress) / 6)
+        limit.check(state, self._check_interval(progress) / _CHECK_SHARE)
         state.checked_at, state.checks = progress.step, state.checks + 1
         if not parameters.parameters:
             return
         excess, was_highest = limit.excess(state, progress.step / horizon), limit.is_futile(state)
         if excess > 0 and not state.unit:
             state.unit = self._unit(limit, parameters)
-        update_multiplier(state, excess, elapsed / horizon, limit.highest_level(state))
+        update_multiplier(
+            state,
+            excess,
+            elapsed / horizon,
+            limit.highest_level(state, progress.step / (self._settings.total_steps or 1)),
+        )
         if limit.is_futile(state) and not was_highest:
             _warn_of_conflict([x.name for x, s in self._states(progress).items() if x.is_futile(s)])
 

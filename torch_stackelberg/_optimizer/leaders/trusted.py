@@ -7,6 +7,7 @@ from torch import Tensor
 from ..._model.parameters import Parameters
 from ..._move.checks import check_trusted_set
 from ..._move.move import GRADIENTS, Move
+from ..._objective.gradients import Term
 from ..._objective.rehearsal import rehearse_gradient
 from ..._objective.training import TrainingLoss
 from ..._objective.validation import ValidationLoss
@@ -50,10 +51,11 @@ class TrustedSetLeader(Leader):
         gradients = round((self._budget or _BUDGET) * progress.step)
         # A short run may need as long a move as a long one does.
         gradients = max(gradients, 1) if self._budget else max(gradients, GRADIENTS)
-        move = Move(self._val, self._train, parameters, self._owns_statistics)
-        move.limit_terms = lambda step: self._limits.terms(
-            progress, progress.val_draws + step, False
-        )
+
+        def limit_terms(step: int) -> list[Term]:
+            return self._limits.terms(progress, progress.val_draws + step, is_training=False)
+
+        move = Move(self._val, self._train, parameters, self._owns_statistics, limit_terms)
         outcome = move.run([trained[p] for p in parameters.parameters], gradients)
         # Training that went on from an earlier move may have kept some of what it fitted.
         is_unseen = progress.trust <= 0 or progress.finished_at == progress.step

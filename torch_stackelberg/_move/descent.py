@@ -1,0 +1,133 @@
+"""The descent on the trusted set, while a pull holds the outputs on training inputs."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .._model.module_state import Mode
+from .._model.parameters import Parameters
+from .._objective.gradients import Term
+from .._objective.momentum import NormalisedMomentum
+from .._objective.pull import Pull
+from .._objective.training import TrainingLoss
+from .._objective.validation import ValidationLoss
+from .folds import FOLDS, epochs
+
+_PULL_EXAMPLES = 15.0  # The pull weighs as much as so many trusted examples.
+_STEADY_LABELS = 128  # So many measure the step's length. With 32, it varied by a factor of 10.
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What the descent minimises: Φ, the pull, and the terms of any limits.
+
+    Attributes:
+        train: Supplies the inputs of the pull. Without it there is no pull.
+        loss_size: A typical value of Φ.
+        absent: The classes that the trusted set lacks, as `Pull` takes them.
+        limit_terms: Gives, for a seed, the terms by which limits hold the descent back.
+    """
+
+    val: ValidationLoss
+    train: TrainingLoss | None
+    mode: Mode
+    loss_size: float
+    absent: dict[int, Tensor]
+    limit_terms: Callable[[int], list[Term]]
+
+    @property
+    def pull_interval(self) -> int:
+        """A weak pull is applied only every few steps, with a weight to match, which saves time."""
+        if self.train is None or self.absent:
+            return 1
+        return min(max(round(self.val.count / 100), 1), 4)
+
+    def steps(
+        self, parameters: Parameters, origin: list[Tensor], places: Sequence[int], seed: int
+    ) -> Iterator[list[Term]]:
+        """The terms of one step after another, on these trusted examples. Φ's comes first."""
+        val, train, interval = self.val, self.train, self.pull_interval
+        loss = functools.partial(val.evaluator.loss, mode=self.mode)
+        reference = functools.partial(parameters.replaced_by, origin)
+        weight = 0.0 if train is None else _PULL_EXAMPLES / val.count
+        pull = Pull(val.evaluator, reference, self.mode, self.loss_size, weight, self.absent)
+        size = max(val.pass_size // 2, min(val.pass_size, 2)) if val.is_additive else None
+        seeds = itertools.count(seed, FOLDS + 1)
+        inputs = train and train.prefetched(train.draw(k, size) for k in seeds)
+        for step, batches in enumerate(val.prefetched(epochs(val, places, seed))):
+            terms = [Term(val, batches, loss)]
+            if train and inputs and step % interval == 0:
+                terms.append(Term(train, next(inputs), pull, interval))
+            elif self.absent:  # The trusted inputs are all that can hold the absent classes.
+                terms.append(Term(val, list(batches), pull))
+            yield terms + self.limit_terms(step)
+
+
+class Descent:
+    """Changes `parameters` in place. Each descent begins at an *origin*, to which the pull holds.
+
+    A *candidate* is the mean of the iterates since the last candidate, which is far less noisy than
+    any one of them.
+
+    Attributes:
+        times: The steps after which there is a candidate. The one after 0 steps is the origin.
+    """
+
+    def __init__(
+        self,
+        goal: Goal,
+        parameters: Parameters,
+        start: list[Tensor],
+        after_step: Callable[[], object],
+    ) -> None:
+        self._goal, self._parameters, self._start = goal, parameters, start
+        self._momentum, self._after_step = NormalisedMomentum(parameters), after_step
+        self.times: list[int] = []
+
+    def prepare(self, origin: list[Tensor], places: Sequence[int], gradients: int) -> None:
+        """Measure the step's length, and share out the gradients between all descents."""
+        goal, val = self._goal, self._goal.val
+        labels = val.ranks.total(val.draw_size * val.labels_per_example)[0]
+        draws = max(min(round(_STEADY_LABELS / labels), 4, gradients // 50), 1)
+        self._momentum.start(origin)
+        steps = goal.steps(self._parameters, origin, places, 0)
+        first = next(steps)
+
+        def with_more_labels(terms: list[Term]) -> list[Term]:
+            more = (other[0].batches for other in itertools.islice(steps, draws - 1))
+            terms[0].batches.extend(itertools.chain.from_iterable(more))
+            return terms
+
+        self._momentum.measure_length(map(with_more_labels, itertools.chain([first], steps)))
+        left, per_step = gradients - draws - len(first) + 1, len(first) - 1 + 1 / goal.pull_interval
+        most = max(int((left / (FOLDS + 1) - 1) / per_step), 1)
+        self.times = [2**k for k in range(1, most.bit_length()) if 1.4 * 2**k < most] + [most]
+
+    def candidates(
+        self,
+        origin: list[Tensor],
+        places: Sequence[int],
+        seed: int,
+        total: list[Tensor],
+        weights: Iterable[float],
+    ) -> Iterator[int]:
+        """Add each candidate's change from the start to `total`, and yield the steps so far.
+
+        The change is multiplied by its entry in `weights`. The descent ends when those run out.
+        """
+        self._momentum.start(origin)
+        steps = self._goal.steps(self._parameters, origin, places, seed)
+        for weight, (done, time) in zip(
+            weights, itertools.pairwise([0, *self.times]), strict=False
+        ):
+            for _ in range(count := max(time - done, 1)):
+                if time:
+                    self._momentum.step(next(steps))
+                    self._after_step()
+                present = self._parameters.tensors
+                for change, now, before in zip(total, present, self._start, strict=True):
+                    change.add_(now - before, alpha=weight / count)
+            yield time
