@@ -31,7 +31,7 @@ PAIRS = {
     "transposed": ((0.05, 0.15, 0.3), range(10), WEIGHTS),
     "new_classes": ((0.1, 0.5), range(10), WEIGHTS),
     "regression": ((0.05, 0.3), range(10), WEIGHTS),
-    "language": ((0.03, 0.15), range(3), (0.1, 1.0)),
+    "language": ((0.03,), range(3), (0.1,)),
 }
 SHARES = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
 Points = list[list[float]]  # Each is a rise, a score, and the seconds that it took.

@@ -21,7 +21,7 @@ _VERY_CLOSE = 0.08
 _MOST_COPIES = 64  # Of one example
 # Reading a Dataset can be slow. So a large one is sampled, and a huge one is not searched.
 _MOST_READ, _MOST_SECONDS = 2**22, 2.0
-_PERMUTATIONS, _SIGNIFICANCE = 400, 0.02
+_PERMUTATIONS, _SIGNIFICANCE = 200, 0.02
 
 
 def input_features(data: Data, places: Sequence[int]) -> Tensor | None:
@@ -39,7 +39,7 @@ def column_features(data: Data, places: Sequence[int]) -> list[Tensor]:
 
 def have_equal_means(first: Tensor, second: Tensor) -> bool:
     """A permutation test: whether random divisions of the rows give means as far apart as these."""
-    rows = torch.cat([first, second]).double()
+    rows = torch.cat([first, second])
     signs = rows.new_tensor([1 / len(first)] * len(first) + [-1 / len(second)] * len(second))
     generator = torch.Generator(CPU).manual_seed(0)
     orders = torch.rand(_PERMUTATIONS, len(rows), generator=generator, device=CPU).argsort(1)

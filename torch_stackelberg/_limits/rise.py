@@ -29,6 +29,7 @@ _SAMPLED, _MOST_WATCHED = 2**12, 2**10
 # Of the starting loss. So much of a rise may be the noise of large steps, which fades with the
 # learning rate. A pull cannot mend it, and adds noise of its own.
 _STEP_NOISE = 0.1
+_STRONG = 8.0  # A value of λ. The pull has no labels, so its gradient has little noise.
 
 
 class RiseLimit(TrackedLimit):
@@ -86,6 +87,9 @@ class RiseLimit(TrackedLimit):
         if isinstance(evaluator.batch_loss, PairLoss) and not is_scripted:
             return lambda batch: pull(_blended(batch))
         return pull
+
+    def push_interval(self, state: LimitState, rate_factor: float) -> int:
+        return 2 if state.level * rate_factor > _STRONG else 4
 
     def check(self, state: LimitState, batches: float) -> None:
         count = self.count_parts(batches)

@@ -38,12 +38,10 @@ class TrackedLimit(ABC):
     """A `Limit` in a run. Its methods are collectives, and belong inside `model.isolated()`.
 
     Attributes:
-        fits_labels: Whether its term is the loss itself, whose gradient is as noisy as J0's.
         fitted: The places on this rank that the leader takes gradients on.
         watched: Those whose loss sets λ. A check measures one part of them after another.
     """
 
-    fits_labels = False
     fitted: Sequence[int]
     watched: Sequence[int]
 
@@ -58,6 +56,13 @@ class TrackedLimit(ABC):
     @abstractmethod
     def loss_of(self, state: LimitState) -> LossOf:
         """The loss whose gradient the leader pushes against."""
+
+    @abstractmethod
+    def push_interval(self, state: LimitState, rate_factor: float) -> int:
+        """The steps for which a push is held, if the learning is slowed by `rate_factor`.
+
+        A push that is held adds its batch's noise again and again, so a strong one is held less.
+        """
 
     @abstractmethod
     def check(self, state: LimitState, batches: float) -> None:

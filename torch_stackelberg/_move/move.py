@@ -30,7 +30,9 @@ from .results import Result, evaluate, mean_loss
 from .votes import HeldOut
 
 GRADIENTS = 1000  # What a move may take if no budget says otherwise
-_LEAST_STEPS = 16  # Every fold goes this far, and then on for as long as it may still gain.
+# Every fold goes so far, and then on for as long as it may still gain. The first steps often lose
+# what later ones win back, unless the set is large and like the training set.
+_LEAST_STEPS, _LEAST_STEPS_IF_ALIKE, _LARGE_SET = 16, 4, 256
 
 # These bound the cost.
 _SAMPLED = 2**12  # The examples that stand for a larger set in the folds
@@ -74,7 +76,10 @@ class Move:
         with tqdm(desc="Steering", unit=" steps", delay=2, leave=False, disable=hide) as bar:
             used = groups.divide(FOLDS, most)[:folds]
             search = _Search(self, start, places, used, min(most, val.count), bar.update)
-            return search.finish(search.cross_validate(gradients), is_alike)
+            least_steps = (
+                _LEAST_STEPS_IF_ALIKE if is_alike and val.count >= _LARGE_SET else _LEAST_STEPS
+            )
+            return search.finish(search.cross_validate(gradients, least_steps), is_alike)
 
     def rehearse(self) -> None:
         """Make a very short move and undo it, so that a fault shows now and not at the end."""
@@ -114,7 +119,7 @@ class _Search:
         )
         self.descent = Descent(goal, parameters, start, after_step)
 
-    def cross_validate(self, gradients: int) -> HeldOut:
+    def cross_validate(self, gradients: int, least_steps: int) -> HeldOut:
         descent, held_out = self.descent, HeldOut()
         average = [torch.zeros_like(w) for w in self.start]
         for k, fold in enumerate(self.folds):
@@ -131,7 +136,7 @@ class _Search:
                     self.val.update_spectral_norms(5)
                     held_out.add(self._evaluate(batches))
                 torch._foreach_zero_(average)
-                if time >= _LEAST_STEPS and not held_out.may_gain():
+                if time >= least_steps and not held_out.may_gain():
                     break
         return held_out
 

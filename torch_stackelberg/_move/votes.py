@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .results import GAINS, Result, mean_loss, total_weight
 
-_RESAMPLES = 1000
+_RESAMPLES = 500
 _LEAST_VOTE = 0.02  # A candidate with less is not worth the steps that lead to it.
 _HOPEFUL_VOTE = 0.2  # A fold doubles its steps for as long as its last candidate gets this share.
 # The standard errors by which a candidate has to beat a favoured one in a resample. Favouring

@@ -26,7 +26,7 @@ from .leader import Leader
 _EARLY_STEPS = 20  # Forgetting is fastest at the start, so these are watched closely.
 _SHORT_RUN = 100  # A run of up to so many steps has its limits checked twice as often.
 _CHECK_INTERVAL = 8  # Each check makes the host wait for the device.
-_CHECK_SHARE = 6
+_STEPS_PER_BATCH = 6  # A check measures one batch for so many steps.
 _PUSH_BOUND = 2.0  # On |u1|, as a multiple of the recent |∇J0|. More stalls training.
 _MEASURE_INTERVAL = 32  # The sizes of the push and of ∇J0 are read back this often.
 # A λ above 1 lowers the learning rate in proportion, which keeps the base's steps stable. A base
@@ -137,35 +137,28 @@ class LimitLeader(Leader):
         return _has_passed(interval, state.checked_at, progress.step)
 
     def _push_interval(self, progress: Progress) -> int:
-        """A push that is held adds its batch's noise again and again, so a strong one is not."""
-        noisy = {x: state for x, state in self._states(progress).items() if x.fits_labels}
-        variance = sum(state.level**2 for state in noisy.values())
-        # Every step takes twice the time, which pays only where a loss is kept and not lowered.
-        least = 1 if any(x.is_met_at_start(state) for x, state in noisy.items()) else 2
-        return next((steps for steps in (4, 2) if steps * variance <= 0.5), least)
+        factor, states = self.rate_factor(progress), self._states(progress).items()
+        return min(limit.push_interval(state, factor) for limit, state in states)
 
     def _is_push_due(self, progress: Progress) -> bool:
-        interval = self._push_interval(progress)
-        is_active = bool(progress.multiplier or progress.steered)
-        return is_active and _has_passed(interval, progress.checked_at, progress.step)
+        if not (self.limits and (progress.multiplier or progress.steered)):
+            return False
+        return _has_passed(self._push_interval(progress), progress.checked_at, progress.step)
 
     def _check(
         self, progress: Progress, limit: TrackedLimit, state: LimitState, parameters: Parameters
     ) -> None:
         horizon, elapsed = self._settings.horizon(progress.step), progress.step - state.checked_at
-        limit.check(state, self._check_interval(progress) / _CHECK_SHARE)
+        limit.check(state, self._check_interval(progress) / _STEPS_PER_BATCH)
         state.checked_at, state.checks = progress.step, state.checks + 1
         if not parameters.parameters:
             return
         excess, was_highest = limit.excess(state, progress.step / horizon), limit.is_futile(state)
         if excess > 0 and not state.unit:
             state.unit = self._unit(limit, parameters)
-        update_multiplier(
-            state,
-            excess,
-            elapsed / horizon,
-            limit.highest_level(state, progress.step / (self._settings.total_steps or 1)),
-        )
+        # A run of unknown length may end at any time, so its λ may be as high as at the end.
+        highest = limit.highest_level(state, progress.step / (self._settings.total_steps or 1))
+        update_multiplier(state, excess, elapsed / horizon, highest)
         if limit.is_futile(state) and not was_highest:
             _warn_of_conflict([x.name for x, s in self._states(progress).items() if x.is_futile(s)])
 
