@@ -6,6 +6,7 @@ import torch
 import torch.distributed as dist
 
 from torch_stackelberg import StackelbergOptimizer
+from torch_stackelberg._algorithms.rules import RULES, step_all
 from torch_stackelberg._optimizer import look_ahead
 
 from ..problems import ALGORITHMS, classifier, stackelberg
@@ -42,16 +43,19 @@ def converged(rank, algorithm):
         window = look_ahead.LookAhead(
             planner.train, optimizer.state, planner.settings, planner.progress, push
         )
-        controls, boundaries = window.first_controls(), ()
+        controls, boundaries = window.first_controls(), [window.game.start.expand(SLICES, -1)]
         calls.clear()
         window.iterate(controls)
         gradients = sum(calls)
         for _ in range(70):
-            if algorithm == "intermediate":
-                starts = boundaries or (window.game.start.expand(SLICES, -1),)
-                shot = window.shooting().sweep(controls, *starts)
-                boundaries = shot.starts, shot.costates
-            controls = window.iterate(controls, boundaries)
+            if algorithm == "intermediate":  # Its boundaries have to converge with the controls.
+                shot = window.shooting().sweep(controls, *boundaries)
+                boundaries, stiffness = (shot.starts, shot.costates), look_ahead._STIFFNESS
+                controls = step_all(
+                    window.game, RULES[algorithm], controls, shot.gradients, stiffness
+                )
+            else:
+                controls = window.iterate(controls)
         rows = {role: window.as_rows(role, u)[model.theta].numpy() for role, u in controls.items()}
     return rows, gradients
 

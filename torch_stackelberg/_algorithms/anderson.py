@@ -41,8 +41,8 @@ class Anderson:
             return image
         used, newest = min(self._count, MEMORY), (self._count - 1) % MEMORY
         known = self._residuals[:used]
-        products = self._ranks.sum(torch.stack([known @ known[newest], known @ residual]))
-        row, wanted = products.cpu().double()
+        mine = torch.cat([known @ known[newest], known @ residual]).tolist()
+        row, wanted = self._gram.new_tensor(self._ranks.total(*mine)).view(2, used)
         gram = self._gram[:used, :used]
         gram[newest] = gram[:, newest] = row
         if not gram.isfinite().all():

@@ -17,11 +17,11 @@ class Slices:
         self.stages, self.count, self.ranks = stages, min(count, stages), ranks
         self.edges = [stages * k // self.count for k in range(self.count + 1)]
         self.workers = min(self.count, ranks.size)
-        first, last = (
-            min(self.count * w // self.workers, self.count) for w in (ranks.rank, ranks.rank + 1)
-        )
-        self.mine = range(first, last)
-        self.rows = range(self.edges[first], self.edges[last])
+        self._firsts = [
+            min(self.count * w // self.workers, self.count) for w in range(ranks.size + 1)
+        ]
+        self.mine = range(*self._firsts[ranks.rank : ranks.rank + 2])
+        self.rows = range(self.edges[self.mine.start], self.edges[self.mine.stop])
 
     def length(self, k: int) -> int:
         return self.edges[k + 1] - self.edges[k]
@@ -42,15 +42,17 @@ class Slices:
 
     def by_slice(self, mine: Tensor) -> Tensor:
         """The entries of all slices, from each rank's entries for its own."""
-        return self._gather(mine, self.mine, self.count)
+        return self._gather(mine, self._firsts)
 
     def by_stage(self, mine: Tensor) -> Tensor:
         """The rows of all stages, from each rank's rows."""
-        return self._gather(mine, self.rows, self.stages)
+        return self._gather(mine, [self.edges[k] for k in self._firsts])
 
-    def _gather(self, mine: Tensor, places: range, length: int) -> Tensor:
+    def _gather(self, mine: Tensor, firsts: list[int]) -> Tensor:
         if self.ranks.size == 1:
             return mine
-        table = mine.new_zeros(length, *mine.shape[1:])
-        table[places.start : places.stop] = mine
-        return self.ranks.sum(table)
+        table = mine.new_empty(firsts[-1], *mine.shape[1:])
+        parts = table.tensor_split(firsts[1:-1])
+        parts[self.ranks.rank].copy_(mine)
+        self.ranks.share(parts[: self.workers])
+        return table

@@ -114,25 +114,21 @@ class LookAhead:
                         piece.mul_(self._to_velocity(role, k))
         return controls
 
-    def iterate(self, controls: Controls, boundaries: tuple[Tensor, ...] = ()) -> Controls:
+    def iterate(self, controls: Controls) -> Controls:
         """One iteration of the algorithm. Algorithm 2 first guesses that no state will move."""
         game, rule = self.game, RULES[self.algorithm]
         if self.algorithm != "intermediate":
             return step_in_turn(game, rule, game.forward(controls), _stiffness)[0]
-        guesses = boundaries or (game.start.expand(game.slices.count, -1),)
-        gradients = self.shooting().sweep(controls, *guesses).gradients
+        starts = game.start.expand(game.slices.count, -1)
+        gradients = self.shooting().sweep(controls, starts).gradients
         return step_all(game, rule, controls, gradients, _STIFFNESS)
 
     def shooting(self) -> Shooting:
         """ρ is the curvature of the cost at the window's end, which for the leader is linear."""
-        game, curvatures = (
-            self.game,
-            map(math.prod, zip(self.window.rates, self._decays, strict=True)),
-        )
-        rho = {FOLLOWER: max(curvatures), LEADER: 0.0}
-        return Shooting(
-            game, Modes.flat(game.start, game.flow.duration), [rho[r] for r in game.agents]
-        )
+        game, pairs = self.game, zip(self.window.rates, self._decays, strict=True)
+        rho = {FOLLOWER: max(rate * decay for rate, decay in pairs), LEADER: 0.0}
+        coarse = Modes.flat(game.start, game.flow.duration)
+        return Shooting(game, coarse, [rho[role] for role in game.agents])
 
     def as_rows(self, role: str, mine: Tensor) -> Rows:
         """An agent's control in the units of `optimizer.state`, the same on every rank."""
@@ -150,7 +146,7 @@ class LookAhead:
 
     def _to_velocity(self, role: str, k: int) -> Tensor:
         """v / u. The leader's control passes through the base, and the follower's does not."""
-        scale = self.window.scale(k)
+        scale = self.window.scales[k]
         return scale if role == LEADER else (self.window.rates[k] / scale).nan_to_num_(0.0)
 
     def _final_costate(self, role: str, x: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._memory import is_out_of_memory
 
-_NUMBERS = 7  # A status check has a fixed size, so that a rank that has failed can answer it.
+_NUMBERS = 31  # A status check has a fixed size, so that a rank that has failed can answer it.
 _BUCKET = 2**22  # Smaller tensors travel together, since latency outweighs copying them.
 _GRACE_SECONDS = 3.0  # How long a rank that ran out of memory waits for the others to do so too
 _FAILURES, _FATAL_CAUSE = "torch_stackelberg/failures", "torch_stackelberg/cause"
@@ -97,6 +97,13 @@ class Ranks:
         self._call(dist.broadcast, shared, dist.get_global_rank(self.group, source))
         return shared
 
+    def share(self, parts: Sequence[Tensor]) -> None:
+        """Overwrite `parts[k]`, which has to be contiguous, with what rank k holds in it."""
+        if self.size > 1:
+            self.check()
+            for source, part in enumerate(parts):
+                self._call(dist.broadcast, part, dist.get_global_rank(self.group, source))
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """Run a block that either succeeds on every rank or raises on every rank."""
@@ -140,9 +147,9 @@ class Ranks:
         if self.size == 1:
             return list(numbers)
         padded = [*numbers, *[0.0] * (_NUMBERS - len(numbers)), error is not None]
-        sums = torch.tensor(padded, dtype=torch.float64, device="cpu")
-        self._call(dist.all_reduce, sums)
-        *totals, failures = sums.tolist()
+        table = torch.tensor([padded] * self.size, dtype=torch.float64, device="cpu")
+        self._call(self._gather_rows, table)  # Under gloo it takes a third of all_reduce's time.
+        *totals, failures = table.sum(0).tolist()
         if failures:
             mine = error and (f"{type(error).__name__}: {error}", is_out_of_memory(error))
             causes = [(rank, *cause) for rank, cause in enumerate(self._gather(mine)) if cause]
@@ -172,6 +179,9 @@ class Ranks:
         everyone.split(sizes.tolist())[self.rank].copy_(octets)
         self._call(dist.all_reduce, everyone)
         return [pickle.loads(received[end - size : end]) for size, end in _ends(sizes)]
+
+    def _gather_rows(self, table: Tensor, group: Any) -> None:
+        dist.all_gather(list(table), table[self.rank].clone(), group=group)
 
     def _call(self, collective: Any, tensor: Tensor, *arguments: Any) -> None:
         """Run a collective in place, by way of a device that the group's back end supports."""

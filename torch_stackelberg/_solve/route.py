@@ -28,7 +28,9 @@ _FEW_WEIGHTS = 16
 # up to this product of weights and entries in a pass, and until the Riccati sweep's cube tells.
 _SMALL_PASSES, _MOST_WEIGHTS = 300_000, 64
 _NEAR = 1e-4  # The accuracy of a Nash point that only serves as a start
-_SLICES = 4  # In one process; more would cost more iterations than their batch saves
+# The slices of one process are swept as a batch. That pays for the iterations which more slices
+# cost, as long as a pass has at most so many entries.
+_SLICES, _BATCHED_PASSES = 4, 200_000
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,9 @@ class Route:
         cls, options: Options, grid: Grid, roles: set[str], train: Objective, ranks: Ranks
     ) -> "Route":
         """The user's algorithm, or else the fastest that can solve this game. Nothing is timed."""
-        count = options.slices or (ranks.size if ranks.size > 1 else _SLICES)
-        slices = Slices(grid.stages, count, ranks)
+        slices = Slices(
+            grid.stages, options.slices or _default_slices(options, train, ranks), ranks
+        )
         if options.algorithm is not None:
             return cls(options.algorithm, slices)
         if ranks.size > 1:
@@ -59,6 +62,13 @@ class Route:
         if len(roles) == 2 and options.equilibrium == "nash":
             return cls("intermediate", slices)
         return cls("augmented", slices)
+
+
+def _default_slices(options: Options, train: Objective, ranks: Ranks) -> int:
+    if ranks.size == 1:
+        return _SLICES
+    is_batched = options.integrator == "euler" and train.arithmetic.entries <= _BATCHED_PASSES
+    return ranks.size * (max(2 * _SLICES // ranks.size, 1) if is_batched else 1)
 
 
 @dataclass

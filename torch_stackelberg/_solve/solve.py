@@ -98,7 +98,8 @@ def solve(
         equilibrium: `"nash"`, or `"stackelberg"`, in which the leader anticipates the follower.
             The latter needs one process, and excludes Algorithm 2.
         integrator: `"euler"`, or one of torchdiffeq's Runge-Kutta methods.
-        slices: The number of time slices: by default one per rank, or 4 in one process.
+        slices: The number of time slices: by default 4 in one process. Ranks get one each, or
+            about 8 between them if the model is small.
         process_group: The ranks that share the slices. Each passes the same data and arguments.
         tol: The residual at which to stop, relative to the first; also the relative accuracy of a
             binding target. By default 1e-6 in float64 and 1e-4 in float32.
