@@ -46,8 +46,9 @@ def test_the_demo():
 def test_image_folders(model):
     write_colours(Path("images"), train="abc", val="bc")
     overrides = f"model={model}", "steps=30", "image_size=8", "fine_tune_steps=[]"
-    overrides += ("stackelberg.budget=2",)
-    output = example(*overrides, file=ROOT / "configs/folder.yaml")
+    overrides += ("stackelberg.budget=1",)
+    with without_pictures():
+        output = example(*overrides, file=ROOT / "configs/folder.yaml")
     assert "24 training, 20 validation and 6 test images" in output
     assert accuracies(output)["Stackelberg"] == 100
 
@@ -56,9 +57,9 @@ def test_only_the_options_that_were_set_reach_the_optimizer(monkeypatch):
     spy = mock.Mock(wraps=image_classification.StackelbergOptimizer)
     monkeypatch.setattr(image_classification, "StackelbergOptimizer", spy)
     monkeypatch.setattr(image_classification, "save_plot", mock.Mock())
-    output = example("steps=2", "stackelberg.beta=2", "fine_tune_steps=[3,1]")
-    assert set(spy.call_args.kwargs) == {"loss_fn", "total_steps", "base", "beta"}
-    assert spy.call_args.kwargs["beta"] == 2
+    output = example("steps=2", "stackelberg.budget=2", "fine_tune_steps=[3,1]")
+    assert set(spy.call_args.kwargs) == {"loss_fn", "total_steps", "base", "budget"}
+    assert spy.call_args.kwargs["budget"] == 2
     assert list(accuracies(output))[1:3] == [f"AdamW + {n} fine-tuning steps" for n in (1, 3)]
 
 
@@ -102,7 +103,7 @@ def test_a_resumed_run_ends_like_a_whole_one(tmp_path, size, shard):
         f"shard={shard}",
         "task=clean",
         "lr=0.01",
-        "stackelberg.budget=3",
+        "stackelberg.budget=1",
     )
     if size == 1:
         first = whole_and_resumed(0, *arguments)
@@ -118,6 +119,7 @@ def test_a_resumed_run_ends_like_a_whole_one(tmp_path, size, shard):
 
 
 SHARDED = "shard=true", "model=cnn", "task=clean", "lr=0.01", "steps=31", "checkpoint_every=30"
+SHARDED += ("stackelberg.budget=1",)
 
 
 def sharded_until_the_last_step(rank, folder):
@@ -148,7 +150,8 @@ def test_sharding_needs_torchrun():
 
 
 def test_under_torchrun(tmp_path):
-    output = run(tmp_path, *torchrun(), SCRIPT, DIGITS, "steps=30", "task=clean", "lr=0.01")
+    words = "steps=30", "task=clean", "lr=0.01", "stackelberg.budget=1"
+    output = run(tmp_path, *torchrun(), SCRIPT, DIGITS, *words)
     assert output.count("on 2 × ") == 1
     assert [accuracy > 80 for accuracy in accuracies(output).values()] == [True] * 3
 

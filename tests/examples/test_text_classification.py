@@ -69,7 +69,8 @@ def test_three_results_and_the_wrong_labels(example):
     assert "disagrees with 12 of 48" in output
 
 
-def test_without_a_test_file_it_lists_the_same_rows(example):
+def test_without_a_test_file_it_lists_the_same_rows(example, monkeypatch):
+    monkeypatch.setattr("torch_stackelberg._optimizer.leaders.trusted.GRADIENTS", 40)
     alone, compared = example("--steps=2"), example("--steps=2", "--test=test.csv")
     assert accuracies(alone) == {}
     assert alone[alone.index("The steered") :] == compared[compared.index("The steered") :]

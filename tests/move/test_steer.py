@@ -31,9 +31,9 @@ from ..problems import (
 )
 def test_defaults_mend_flipped_labels_on_fashion_mnist():
     setup, task = Setup("mlp", "cosine"), load_task("flip", 0)
-    # Near 78 and 85. Each moves by half a point with the CPU's rounding.
+    # Near 78 and 86. Each moves by half a point with the CPU's rounding.
     assert task.score(plainly_trained(task, setup, 0)) < 80
-    assert ours(task, setup, 0) > 84
+    assert ours(task, setup, 0) > 85
 
 
 def steered(model, val=VAL, **options):

@@ -128,7 +128,7 @@ class TrackedLimit(ABC):
 
 
 class _ReadAhead:
-    """Lists of batches that are asked for by successive numbers, and moved to the device together."""
+    """Lists of batches that are asked for by successive numbers, and moved to a device at once."""
 
     def __init__(self, data: ValidationLoss) -> None:
         self._evaluator, self._waiting = data.evaluator, dict[tuple[int, int], list[Batch]]()

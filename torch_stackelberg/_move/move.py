@@ -146,7 +146,9 @@ class _Search:
         votes = held_out.votes(favours_unchanged=is_alike)
         trust = 1 - votes[0]
         # The unchanged model is made as unsure as the others, or it would count beyond its votes.
-        weights = held_out.stretched([softening * votes[0], *votes[1:]]) if trust else votes
+        weights = [softening * votes[0] if trust else 1.0, *votes[1:]]
+        if not self.absent:  # Held-out examples would not notice what a longer way does to those.
+            weights = held_out.stretched(weights)
         last = max(k for k, weight in enumerate(weights) if weight)
         change = [torch.zeros_like(w) for w in self.start]
         for _ in self.descent.candidates(
