@@ -10,11 +10,11 @@ from ._game.agent import LEADER
 from ._model.coordinates import Coordinates, LeaderSpec
 from ._model.evaluator import Evaluator
 from ._model.isolated import IsolatedModel
+from ._model.rollback import changing_weights
 from ._model.user_loss import BatchLoss, LossFn, choose_loss
 from ._move.checks import check_trusted_set
 from ._move.move import GRADIENTS, Move
 from ._objective.rehearsal import rehearse_gradient, with_smaller_passes
-from ._objective.rollback import changing_weights
 from ._objective.training import TrainingLoss
 from ._objective.validation import ValidationLoss
 from ._report import Report

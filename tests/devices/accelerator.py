@@ -7,7 +7,6 @@ process, so call it in a process of its own.
 
 import torch
 from torch.utils import backend_registration
-from torch.utils._pytree import tree_map
 
 NAME = "fake"
 _ATEN = torch.ops.aten
@@ -18,6 +17,13 @@ _DIRECT = (
     "convolution convolution_backward addmm mm add.Tensor sub.Tensor mul.Tensor div.Tensor cat "
     "stack clone sum.dim_IntList _log_softmax _softmax nll_loss_forward linalg_vector_norm"
 )
+
+
+def _mapped(function, x):
+    """torch's own `tree_map` would take most of the time."""
+    if isinstance(x, (list, tuple)):
+        return (list if isinstance(x, list) else tuple)(_mapped(function, item) for item in x)
+    return {k: _mapped(function, v) for k, v in x.items()} if type(x) is dict else function(x)
 
 
 class Accelerator(backend_registration._DummyBackendModule):
@@ -41,7 +47,7 @@ class Accelerator(backend_registration._DummyBackendModule):
     def run(self, operator, *args, **kwargs):
         """Run the CPU's kernel on views of the same memory."""
         views = _Views()
-        host_args, host_kwargs = tree_map(views.to_host, (args, kwargs))
+        host_args, host_kwargs = _mapped(views.to_host, (args, kwargs))
         if operator._opname == "_copy_from":
             self.waits += bool(views.foreign)
             host_args[1].copy_(host_args[0])
@@ -54,7 +60,7 @@ class Accelerator(backend_registration._DummyBackendModule):
                 self.set_rng_state(torch.get_rng_state())
         else:
             result = operator(*host_args, **host_kwargs)
-        return tree_map(lambda x: views.to_device(x, self.has_float64), result)
+        return _mapped(lambda x: views.to_device(x, self.has_float64), result)
 
     def _check(self, name, args, kwargs, foreign):
         self.waits += name in _NEED_A_VALUE

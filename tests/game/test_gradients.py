@@ -62,7 +62,7 @@ def settled_shot(game, controls, rho, stacked=None):
     """Sweep from wrong boundary values until no gaps are left."""
     modes = Modes.of(*field_spectrum(game.flow.field, game.start, 5), game.flow.step, 1)
     shooting = Shooting(
-        game, modes, [rho * agent.weight for agent in game.agents.values()], stacked
+        game, modes, [rho * agent.state_cost for agent in game.agents.values()], stacked
     )
     starts, costates = game.start.expand(game.slices.count, -1), None
     for _ in range(2 * game.slices.count + 1):
@@ -117,7 +117,7 @@ def test_stackelberg_gradient_matches_differences_with_saturated_controls(integr
 def test_one_sweep_gives_both_costates_with_the_followers_reaction():
     with nonlinear_game() as (game, controls):
         path, w = game.forward(controls), controls["follower"].flip(0)
-        p2, p1 = game.costates(path, game.final_costates(path, ROLES), game.weights(ROLES))
+        p2, p1 = game.costates(path, game.final_costates(path, ROLES), game.state_costs(ROLES))
         expected = torch.stack([p2, p1 + costate_response(game, path, p2, w)])
         assert (anticipated_costates(game, path, w) - expected).abs().max() < 1e-12
 

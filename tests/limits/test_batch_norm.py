@@ -6,9 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from torch_stackelberg import Limit
 from torch_stackelberg._limits.centring import with_centred_gradients
 
-from ..problems import VAL, classifier, fitted
+from ..problems import VAL, blobs, classifier, fitted, stackelberg, val_loss
 
 
 def test_the_gradient_is_that_of_a_running_mean_which_moves_with_its_inputs():
@@ -33,3 +34,13 @@ def test_a_branch_beside_the_layer_keeps_its_gradient():
     layer, x = nn.BatchNorm1d(2).eval(), torch.randn(8, 2, requires_grad=True)
     with_centred_gradients(lambda _: (layer(x) + 3 * x).sum(), [layer])(None).backward()
     torch.testing.assert_close(x.grad, torch.full_like(x, 3.0))
+
+
+def test_a_move_that_breaks_a_limit_is_taken_back_with_its_statistics():
+    clean, far = blobs(600, 1), (30 + 10 * VAL[0], VAL[1])
+    model = fitted(classifier(noisy=True), clean, 200)
+    limits = {"kept": Limit(clean, target=(target := 1.05 * val_loss(model, clean)))}
+    optimizer = stackelberg(model, None, clean, far, limits=limits, lr=1e-4, total_steps=10)
+    fitted(model, clean, 10, optimizer=optimizer)
+    assert optimizer.report().target_met
+    assert val_loss(model, clean) <= target + 1e-5

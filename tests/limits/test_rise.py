@@ -113,3 +113,41 @@ def test_regression_through_a_batch_loss(loss):
     after = [loss(model(x), y).item() for x, y in (new, unseen)]
     assert after[0] < 0.75 * before[0]
     assert after[1] - before[1] < 0.13
+
+
+def test_a_layer_that_is_unfrozen_later_is_held_to_its_start(pretrained):
+    model = copy.deepcopy(pretrained)
+    groups = [{"params": model[2].parameters(), "lr": 1e-6}, {"params": model[0].parameters()}]
+    model[0].requires_grad_(False)
+    options = {"max_rise": 0.1, "total_steps": 120, "plan_every": None}
+    optimizer = stackelberg(model, torch.optim.AdamW(groups, 0.02), NEW, KEPT, **options)
+    learn(model, optimizer, range(66))
+    model[0].requires_grad_(True)
+    learn(model, optimizer, range(66, 120))
+    saved = optimizer.state_dict()["state"][2]["origin"]
+    assert torch.equal(saved, pretrained[0].weight)
+    assert rise_of(model, pretrained) < 0.15
+
+
+def test_records_of_one_subject_do_not_count_as_independent_evidence(pretrained):
+    def error(records):
+        subjects = torch.arange(60).repeat_interleave(records)
+        kept = KEPT[0][subjects] + 0.01 * torch.randn(len(subjects), 6), KEPT[1][subjects]
+        model, optimizer = build(pretrained, 20.0, val=kept, val_groups=subjects, total_steps=30)
+        learn(model, optimizer, range(30))
+        return optimizer.report().rise_error
+
+    assert error(16) == pytest.approx(error(1), rel=0.5)  # It would be a quarter.
+
+
+def test_a_loss_that_takes_its_target_first():
+    def loss_fn(outputs, y):
+        return F.mse_loss(y, outputs)
+
+    x, model = torch.randn(2000, 2), nn.Linear(2, 1)
+    with torch.no_grad():
+        kept, new = (x, model(x) + 0.1 * torch.randn(2000, 1)), (x[:200], model(x[:200]) + 1)
+    before = F.mse_loss(model(x), kept[1]).item()
+    optimizer = stackelberg(model, "adamw", new, kept, loss_fn=loss_fn, max_rise=0.1)
+    fitted(model, new, 40, loss_fn, optimizer)
+    assert 0.03 < F.mse_loss(model(x), kept[1]).item() - before < 0.11

@@ -20,17 +20,40 @@ def over_tokens(outputs, y):
     return F.cross_entropy(outputs.mT, y)
 
 
+def by_kl_div(outputs, y):
+    return F.kl_div(outputs.log_softmax(1), y, reduction="batchmean")
+
+
+def by_hand(outputs, y):
+    return (-y * F.log_softmax(outputs, dim=-1)).sum(1).mean()
+
+
+class WithPositions(nn.Module):
+    """Like a vision transformer, it has a matrix of its own that is not its head."""
+
+    def __init__(self, inputs, outputs):
+        super().__init__()
+        self.layers, self.positions = network(inputs, outputs), nn.Parameter(torch.zeros(1, inputs))
+
+    def forward(self, x):
+        return self.layers(x + self.positions)
+
+
 FORMS = {  # How labels are given, the loss, and the tokens per example
     "indices": (lambda y: y, F.cross_entropy, ()),
     "one-hot": (lambda y: F.one_hot(y, 6).float(), F.cross_entropy, ()),
     "soft": (lambda y: 0.88 * F.one_hot(y, 6) + 0.02, F.cross_entropy, ()),
+    "kl_div": (lambda y: F.one_hot(y, 6).float(), by_kl_div, ()),
+    "by hand": (lambda y: 0.88 * F.one_hot(y, 6) + 0.02, by_hand, ()),
     "tagged sequences": (lambda y: y, over_tokens, (3,)),
     "tags": (lambda y: F.one_hot(y, 6).float(), F.binary_cross_entropy_with_logits, ()),
 }
 
 
-@pytest.mark.parametrize("form", FORMS)
-def test_absent_classes_keep_their_recall_while_the_others_are_mended(form):
+@pytest.mark.parametrize(
+    ("form", "build"), [*((x, network) for x in FORMS), ("indices", WithPositions)]
+)
+def test_absent_classes_keep_their_recall_while_the_others_are_mended(form, build):
     encode, loss_fn, tokens = FORMS[form]
 
     def sample(count, classes):
@@ -43,7 +66,7 @@ def test_absent_classes_keep_their_recall_while_the_others_are_mended(form):
 
     (x, y), trusted, test = sample(1500, 6), sample(120, 3), sample(3000, 6)
     train = x, encode(torch.where((y < 3) & (torch.rand(y.shape) < 0.55), (y + 1) % 3, y))
-    model = fitted(network(8, 6), train, 60, loss_fn)
+    model = fitted(build(8, 6), train, 60, loss_fn)
     shown, absent = recalls()
     steer(model, (trusted[0], encode(trusted[1])), loss_fn=loss_fn, train_data=train)
     assert recalls()[0] > shown + 0.25

@@ -40,7 +40,12 @@ def test_the_unchanged_model_is_favoured_only_if_the_sets_look_alike(monkeypatch
 
     monkeypatch.setattr(move.HeldOut, "votes", spy)
     train = blobs(900, 1)
-    steer(fitted(classifier(), train), change(*blobs(60, 2)), loss_fn=F.cross_entropy, train_data=train)
+    steer(
+        fitted(classifier(), train),
+        change(*blobs(60, 2)),
+        loss_fn=F.cross_entropy,
+        train_data=train,
+    )
     assert favoured == [is_alike]
 
 

@@ -13,6 +13,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_stackelberg import ExactPlan, StackelbergOptimizer, solve
+from torch_stackelberg._ranks.group import Ranks
 
 from ..problems import (
     ALGORITHMS,
@@ -237,7 +238,7 @@ def test_a_wrapper_that_comes_later_is_found_and_max_rise_holds(tmp_path):
 
 def count_collectives(rank):
     counts = []
-    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as calls:
+    with mock.patch.object(Ranks, "_call", autospec=True, side_effect=Ranks._call) as calls:
         for layers in (1, 8):
             model = nn.Sequential(nn.Linear(6, 200), *[nn.Linear(200, 200) for _ in range(layers)])
             options = {"target": 0.0, "plan_every": None, "process_group": dist.group.WORLD}

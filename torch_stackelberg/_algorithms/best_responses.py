@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from .._game.agent import FOLLOWER, LEADER
 from .._game.game import Game, Path
 from .anderson import Anderson
-from .descent import Descent
+from .descent import LBFGS
 from .iterate import Iterate, much_changed
 from .rules import Rule
 
@@ -16,7 +16,7 @@ _PATIENCE = 25
 
 def best_responses(game: Game, rule: Rule, path: Path) -> Iterator[Iterate]:
     """Slower per iteration than single steps, but untroubled by a stiff or curved terminal cost."""
-    leader, follower = Descent(game, rule, LEADER), Descent(game, rule, FOLLOWER)
+    leader, follower = LBFGS(game, rule, LEADER), LBFGS(game, rule, FOLLOWER)
     anderson = Anderson(game.slices.ranks)
     best, idle = math.inf, 0
     while True:

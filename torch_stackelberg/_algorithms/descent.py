@@ -25,7 +25,7 @@ def no_pairs(game: Game, room: int = MEMORY) -> Pairs:
     return deque(maxlen=max(room, _SMALL_MEMORY) if is_small else room)
 
 
-class Descent:
+class LBFGS:
     """Projected L-BFGS with a line search on the true cost.
 
     Whenever that finds no descent, the step of `rule` is taken, which always has one.
@@ -159,7 +159,7 @@ class Descent:
         self._best = self.residual if progress else min(self._best, self.residual)
 
 
-def descend(descent: Descent, path: Path) -> Iterator[Iterate]:
+def descend(descent: LBFGS, path: Path) -> Iterator[Iterate]:
     """One step per iteration."""
     game = descent.game
     while True:

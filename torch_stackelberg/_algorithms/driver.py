@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from .._game.game import Game, Path
 from .iterate import Iterate
 from .methods import Method
-from .target import Target
+from .target import AugmentedLagrangian
 
 
 class Status(str, enum.Enum):
@@ -74,17 +74,13 @@ def first_iterate(game: Game, method: Method, path: Path) -> Iterate:
     """What `run` would record first. Its residual is the one that `tol` refers to."""
     game = replace(game)
     if game.constraint.target is not None:
-        Target(game, path, method.tol)
+        AugmentedLagrangian(game, path, method.tol)  # It sets the penalty of `game.constraint`.
     return next(method.iterates(game, path), None) or Iterate.at(game, path, math.inf)
 
 
-def run(game: Game, method: Method, path: Path, history: History | int) -> Outcome:
-    """Iterate from `path` until ‖u − clip(u − g)‖ ≤ tol × the first residual and the target holds.
-
-    A number in place of a `history` is the most iterations of a new one.
-    """
-    history = history if isinstance(history, History) else History(history)
-    target = None if game.constraint.target is None else Target(game, path, method.tol)
+def run(game: Game, method: Method, path: Path, history: History) -> Outcome:
+    """Iterate until ‖u − clip(u − g)‖ ≤ tol × the first residual and the target holds."""
+    target = None if game.constraint.target is None else AugmentedLagrangian(game, path, method.tol)
     controls, iterates = path.controls, method.iterates(game, path)
     del path  # The trajectory would stay in memory throughout.
     status = None

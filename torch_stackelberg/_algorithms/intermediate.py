@@ -19,7 +19,7 @@ COARSE_RANK = 20
 
 def intermediate(game: Game, rule: Rule, path: Path, stacked: Flow | None) -> Iterator[Iterate]:
     anderson, slices = Anderson(game.slices.ranks), game.slices
-    rho = [agent.weight * game.horizon / slices.count for agent in game.agents.values()]
+    rho = [agent.state_cost * game.horizon / slices.count for agent in game.agents.values()]
     shooting = Shooting(game, _coarse_model(game, path), rho, stacked)
     controls, sized_for = path.controls, None
     while True:
@@ -30,7 +30,9 @@ def intermediate(game: Game, rule: Rule, path: Path, stacked: Flow | None) -> It
                 r: backtrack(game, rule, shot.path, r, g) for r, g in shot.gradients.items()
             }
             starts, costates, sized_for = shot.starts, shot.costates, constraint
-            steps = [1 / (agent.effort + stiffness[role]) for role, agent in game.agents.items()]
+            steps = [
+                1 / (agent.control_cost + stiffness[role]) for role, agent in game.agents.items()
+            ]
             energy = shot.path.energy / slices.ranks.size
         else:
             shot = shooting.sweep(controls, starts, costates)
@@ -66,7 +68,7 @@ def _coarse_model(game: Game, path: Path) -> Modes:
 
 def _exact_shot(game: Game, path: Path) -> Shot:
     slices, roles = game.slices, list(game.agents)
-    means = game.costates(path, game.final_costates(path, roles), game.weights(roles))
+    means = game.agent_costates(path, roles)
     gradients = {
         role: game.agents[role].gradient(path.controls[role], mean)
         for role, mean in zip(roles, means, strict=True)
@@ -81,7 +83,7 @@ def _measure(game: Game, shot: Shot, energy: float, *gaps: Tensor) -> Iterate:
     controls, agents, duration = shot.path.controls, game.agents, game.flow.duration
     residuals = [agents[role].residual(controls[role], g) for role, g in shot.gradients.items()]
     costs = [
-        agent.weight * energy + duration * agent.effort / 2 * _square(controls[role])
+        agent.state_cost * energy + duration * agent.control_cost / 2 * _square(controls[role])
         for role, agent in agents.items()
     ]
     square, *costs = game.slices.ranks.total(sum(map(_square, (*residuals, *gaps))), *costs)

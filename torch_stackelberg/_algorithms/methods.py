@@ -10,7 +10,7 @@ from .._game.flow import Flow
 from .._game.game import Game, Path
 from .alternation import alternate
 from .best_responses import best_responses
-from .descent import Descent, Pairs, descend
+from .descent import LBFGS, Pairs, descend
 from .intermediate import intermediate
 from .iterate import Iterate
 from .rules import RULES
@@ -42,7 +42,7 @@ class Method:
                 quick = (step_together if anticipates else alternate)(game, rule, path)
             controls = path.controls
             del path  # The trajectory would stay in memory throughout.
-            controls = yield from _while_it_pays(game, quick, controls)
+            controls = yield from _until_stalled(game, quick, controls)
             del quick
             path = game.forward(controls)
         if anticipates:
@@ -51,12 +51,12 @@ class Method:
         elif both:
             careful = best_responses(game, rule, path)
         else:
-            careful = descend(Descent(game, rule, next(iter(game.agents)), self.pairs), path)
+            careful = descend(LBFGS(game, rule, next(iter(game.agents)), self.pairs), path)
         del path
         yield from careful
 
 
-def _while_it_pays(
+def _until_stalled(
     game: Game, iterates: Iterator[Iterate], controls: Controls
 ) -> Generator[Iterate, None, Controls]:
     """Pass `iterates` on until they stall or blow up; then return the best controls seen."""

@@ -13,7 +13,7 @@ RANK = 16
 class Preconditioner:
     """Solves one scalar linear-quadratic control problem per direction, by a Riccati recursion.
 
-    For a gradient g it returns the v that minimises Σ Δ (effort/2 v² + a/2 x² − g v) + w/2 x(T)²
+    For a gradient g it returns the v that minimises Σ Δ (ε/2 v² + a/2 x² − g v) + w/2 x(T)²
     where x ← decay · x + gain · v over a stage of duration Δ. The directions are the stiffest ones
     of the leader's terminal cost, with curvature w, or for the follower those of the training loss;
     all other directions count as flat.
@@ -35,15 +35,15 @@ class Preconditioner:
         self._decay = decay = torch.cat([modes.decay, terminal.new_ones(1)])
         self._gain = gain = torch.cat([modes.gain, terminal.new_full((1,), flow.duration)])
         value = torch.cat([terminal.abs(), terminal.new_zeros(1)])
-        effort, running = flow.duration * agent.effort, flow.duration * agent.weight
+        price, running = flow.duration * agent.control_cost, flow.duration * agent.state_cost
         values = value.new_empty(self._slices.stages, len(value))
         for row in reversed(range(len(values))):
             values[row] = value
-            value = running + decay**2 * effort * (value / (effort + gain**2 * value))
+            value = running + decay**2 * price * (value / (price + gain**2 * value))
         values = values[self._slices.rows.start : self._slices.rows.stop]
-        self._inverse = 1 / (effort + gain**2 * values)
+        self._inverse = 1 / (price + gain**2 * values)
         self._feedback = gain * decay * values * self._inverse
-        self._closed_loop = decay * effort * self._inverse
+        self._closed_loop = decay * price * self._inverse
 
     def __call__(self, g: Tensor) -> Tensor:
         modal = g @ self._vectors.T

@@ -1,6 +1,7 @@
 """One agent's update under each algorithm, and the backtracking that sizes it.
 
-Both rules take the *stiffness* of the agent's cost: its curvature in u beyond the effort term.
+Both rules take the *stiffness* of the agent's cost: its curvature in u beyond the term ε/2 |u|².
+For the follower, ε stands for β.
 """
 
 import math
@@ -16,18 +17,18 @@ Rule = Callable[[Agent, Tensor, Tensor, float | Tensor], Tensor]
 
 
 def gradient_rule(agent: Agent, u: Tensor, g: Tensor, stiffness: float | Tensor) -> Tensor:
-    """Algorithm O: u ← clip(u − γ g), with γ = 1/(effort + stiffness)."""
-    return agent.clip(u - g / (agent.effort + stiffness))
+    """Algorithm O: u ← clip(u − γ g), with γ = 1/(ε + stiffness)."""
+    return agent.clip(u - g / (agent.control_cost + stiffness))
 
 
 def augmented_rule(agent: Agent, u: Tensor, g: Tensor, stiffness: float | Tensor) -> Tensor:
-    """Algorithm 1: u ← clip((γ u − p)/(effort + γ)), with γ = stiffness.
+    """Algorithm 1: u ← clip((γ u − p)/(ε + γ)), with γ = stiffness.
 
-    That is the v which minimises the augmented Hamiltonian p·v + effort/2 |v|² + γ/2 |v − u|².
+    That is the v which minimises the augmented Hamiltonian p·v + ε/2 |v|² + γ/2 |v − u|².
     """
-    minus_p = (agent.effort * u).sub_(g)
+    minus_p = (agent.control_cost * u).sub_(g)
     pulled = minus_p.addcmul_(u, torch.as_tensor(stiffness, dtype=u.dtype, device=u.device))
-    return agent.clip(pulled.div_(agent.effort + stiffness))
+    return agent.clip(pulled.div_(agent.control_cost + stiffness))
 
 
 # Algorithm 2 takes Algorithm 1's step on each slice's own problem.
@@ -50,7 +51,7 @@ def step_all(
 
 def running_stiffness(game: Game, role: str) -> float:
     """The stiffness of a/2 ∫|θ|² along a direction in which the training loss is flat."""
-    return game.agents[role].weight * (2 * game.horizon / math.pi) ** 2
+    return game.agents[role].state_cost * (2 * game.horizon / math.pi) ** 2
 
 
 def backtrack(game: Game, rule: Rule, path: Path, role: str, g: Tensor) -> float:
@@ -63,10 +64,10 @@ def backtrack(game: Game, rule: Rule, path: Path, role: str, g: Tensor) -> float
         if not -slope > 100 * torch.finfo(g.dtype).eps * abs(cost):
             break  # Rounding would hide the change.
         rise = game.cost(game.forward({**path.controls, role: trial}), role) - cost
-        met = 2 * (rise - slope) / game.dot(trial - u, trial - u) - agent.effort
+        met = 2 * (rise - slope) / game.dot(trial - u, trial - u) - agent.control_cost
         if met <= stiffness:
             return max(min(2 * met, stiffness), stiffness / 10)
         if met <= 4 * stiffness:
             return 1.25 * met
-        stiffness = min(1.25 * met, 100 * (stiffness + agent.effort))
+        stiffness = min(1.25 * met, 100 * (stiffness + agent.control_cost))
     return stiffness

@@ -30,7 +30,7 @@ def step_together(game: Game, rule: Rule, path: Path) -> Iterator[Iterate]:
         # Sizing the steps needs p1 alone, and a bound needs p2 before w.
         joint = None if resize or follower.bound else anticipated_costates(game, path, w)
         if joint is None:
-            p2, p1 = game.costates(path, game.final_costates(path, roles), game.weights(roles))
+            p2, p1 = game.agent_costates(path, roles)
         else:
             p2, p1 = joint
         g2 = follower.gradient(u2, p2)
@@ -54,7 +54,9 @@ def step_together(game: Game, rule: Rule, path: Path) -> Iterator[Iterate]:
         image = torch.stack(after)
         change = image - torch.stack([u2, u1, w])
         # w follows p1, which a stiff Φ makes far more sensitive than the controls themselves.
-        change[2] *= min((follower.effort + stiffness2) / (leader.effort + stiffness1), 1.0)
+        change[2] *= min(
+            (follower.control_cost + stiffness2) / (leader.control_cost + stiffness1), 1.0
+        )
         u2, u1, w = anderson.mix(image.flatten(), change.flatten()).view_as(image)
         if game.constraint is not constraint:
             anderson.interrupt(forget=much_changed(sized_for, game.constraint))

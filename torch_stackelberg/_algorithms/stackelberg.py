@@ -8,11 +8,11 @@ from torch import Tensor
 from .._game.agent import FOLLOWER, LEADER
 from .._game.costate_response import costate_response
 from .._game.game import Game, Path
-from .descent import Descent
+from .descent import LBFGS
 from .rules import Rule
 
 
-class Anticipation(Descent):
+class Anticipation(LBFGS):
     """Every path that the leader tries has the follower's optimal control in it.
 
     With D masking the follower's unsaturated coordinates and r(w) the change of its costate under
@@ -23,7 +23,7 @@ class Anticipation(Descent):
 
     def __init__(self, game: Game, rule: Rule, tol: float) -> None:
         super().__init__(game, rule, LEADER)
-        self._follower = Descent(game, rule, FOLLOWER)
+        self._follower = LBFGS(game, rule, FOLLOWER)
         self._accuracy = max(tol / 100, 10 * torch.finfo(game.start.dtype).eps)
         self.noise = max(self.noise, 10 * self._accuracy)
 
@@ -36,13 +36,13 @@ class Anticipation(Descent):
             return path
         follower, control = self._follower, path.controls[FOLLOWER]
         follower.start(path)
-        size = follower.agent.effort * math.sqrt(self.game.dot(control, control))
+        size = follower.agent.control_cost * math.sqrt(self.game.dot(control, control))
         follower.reach(self._accuracy * (size + follower.residual), steps=200)
         return follower.path
 
     def gradient_at(self, path: Path) -> Tensor:
         game, roles = self.game, [LEADER, FOLLOWER]
-        p1, p2 = game.costates(path, game.final_costates(path, roles), game.weights(roles))
+        p1, p2 = game.agent_costates(path, roles)
         follower, control = self._follower.agent, path.controls[FOLLOWER]
         free = follower.unsaturated(control, follower.gradient(control, p2))
         return self.agent.gradient(path.controls[LEADER], p1 + self._reaction(path, p1, p2, free))
@@ -58,7 +58,7 @@ class Anticipation(Descent):
             if not size > goal:
                 break
             r = costate_response(game, path, p2, direction)
-            product = (r * free).add_(direction, alpha=self._follower.agent.effort)
+            product = (r * free).add_(direction, alpha=self._follower.agent.control_cost)
             if not (curvature := game.dot(direction, product)) > 0:
                 break
             reaction.add_(r, alpha=size / curvature)

@@ -18,7 +18,7 @@ def is_hopeless(multiplier: float, excess: float, cost: float) -> bool:
     return multiplier * excess > _HOPELESS * cost
 
 
-class Target:
+class AugmentedLagrangian:
     """Keeps `game.constraint` up to date. It aims a hair under z, so that Φ ≤ z on convergence."""
 
     def __init__(self, game: Game, path: Path, tol: float) -> None:
@@ -59,7 +59,9 @@ class Target:
             return 1 / gap
         agent = game.agents[LEADER]
         reach = agent.own(game.costates(path, path.val_gradient[None], game.start.new_zeros(1))[0])
-        sensitivity = game.dot(reach, reach) / (agent.effort + running_stiffness(game, LEADER) / 10)
+        sensitivity = game.dot(reach, reach) / (
+            agent.control_cost + running_stiffness(game, LEADER) / 10
+        )
         ceiling = 1e3 * (game.running_cost(path, LEADER) or math.inf) / gap**2
         penalty = min(10 / sensitivity if sensitivity > 0 else math.inf, ceiling)
         return penalty if math.isfinite(penalty) else 1 / gap**2

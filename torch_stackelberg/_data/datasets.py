@@ -31,13 +31,14 @@ class Data(ABC):
     def read(self, places: Sequence[int], seed: int) -> list[Batch]:
         """These units, in as few batches as they can be joined to."""
 
-    @abstractmethod
     def keys(self, places: Sequence[int]) -> list[int]:
         """A number for each of these units that its repeats share, or 0 where that is unknown."""
+        # They are read one by one and with one seed, since padding and augmentation vary.
+        return [self.read([place], 0)[0].key() for place in places]
 
-    @abstractmethod
     def examples(self) -> int:
         """About how many examples there are."""
+        return self.units
 
     def whole(self, rank: int = 0, ranks: int = 1, most: int | None = None) -> Iterator[Batch]:
         """Every `ranks`-th of the user's batches, or of batches of at `most` so many units."""
@@ -72,13 +73,10 @@ class Examples(Data):
         return [Batch(self.fetch([self.indices[place] for place in places]), len(places), seed)]
 
     def keys(self, places: Sequence[int]) -> list[int]:
-        if not self.is_tensors:  # One by one and with one seed: padding and augmentation vary.
-            return [self.read([place], 0)[0].key() for place in places]
+        if not self.is_tensors:
+            return super().keys(places)
         batches = (self.read(places[k : k + 256], 0)[0] for k in range(0, len(places), 256))
         return [key for batch in batches for key in row_keys(leaves(batch.content))]
-
-    def examples(self) -> int:
-        return self.units
 
     def as_batches(self) -> "Batches":
         """The user's own batches, as units."""
@@ -115,14 +113,11 @@ class Batches(Data):
             batches.append(Batch(batch.content, batch.size, k))
         return batches
 
-    def keys(self, places: Sequence[int]) -> list[int]:
-        return [self.read([place], 0)[0].key() for place in places]
-
     def examples(self) -> int:
         sizes = [batch.size for batch in self.read(range(min(self.units, 2)), 0)]
         return round(self.units * sum(sizes) / max(len(sizes), 1))
 
-    def as_rows(self) -> "Rows | None":
+    def as_rows(self) -> "BatchRows | None":
         """The rows of these batches, or of a sample of them, as units; None if they have none."""
         batches, groups, examples, nbytes = [], [], 0, 0
         for place in self.sample(HELD_EXAMPLES, 0):
@@ -134,12 +129,12 @@ class Batches(Data):
             examples, nbytes = examples + batch.size, nbytes + batch.nbytes
             if examples >= HELD_EXAMPLES or nbytes >= HELD_BYTES:
                 break
-        rows = Rows(batches)
+        rows = BatchRows(batches)
         rows.groups = groups or None
         return rows
 
 
-class Rows(Data):
+class BatchRows(Data):
     """The rows of ready-made batches. Those of one layout can be joined."""
 
     def __init__(self, batches: list[Batch]) -> None:
@@ -163,6 +158,3 @@ class Rows(Data):
     def keys(self, places: Sequence[int]) -> list[int]:
         keys = [key for batch in self.batches for key in row_keys(leaves(batch.content))]
         return [keys[place] for place in places]
-
-    def examples(self) -> int:
-        return self.units

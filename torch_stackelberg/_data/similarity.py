@@ -73,12 +73,12 @@ def nearest_copies(features: Tensor) -> list[int]:
 
 def count_shared_inputs(data: Data, places: Sequence[int], other: Data) -> tuple[int, bool]:
     """How many inputs of these units are also in `other`, and whether that count is exact."""
-    mine = [key for batch, column in _inputs(data, places) for key in _keys(column)]
+    mine = [key for batch, column in _inputs(data, places) for key in row_keys([column])]
     wanted, found, seen = set(mine), set(), 0
     deadline = time.monotonic() + _MOST_SECONDS
     sample = other.sample(min(other.units, 2**18) if other.units <= _MOST_READ else 0, 0)
     for batch, column in _inputs(other, sample if mine else []):
-        found |= wanted.intersection(_keys(column))
+        found |= wanted.intersection(row_keys([column]))
         seen += batch.size
         if time.monotonic() > deadline:
             break
@@ -118,10 +118,6 @@ def _input_of(batch: Batch) -> Any:
         return column[0].numel() - 0.5 * is_binary
 
     return max(_columns(batch), key=width, default=None)
-
-
-def _keys(column: Any) -> list[int]:
-    return row_keys([column])
 
 
 def _features(column: Any) -> Tensor:

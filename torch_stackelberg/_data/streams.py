@@ -27,7 +27,7 @@ class Stream(Batches):
         self.source, self.name = source, name
         held: list[Any] = []
         chance, room, self._examples = random.Random(0), 0, 0
-        self._count, self._ends = 0, True
+        self._count = 0
         for batch in self._pass():
             room = room or max(
                 min(HELD_EXAMPLES // max(batch.size, 1), _batches_that_fit(batch)), 2
@@ -38,30 +38,30 @@ class Stream(Batches):
             self._count, self._examples = self._count + 1, self._examples + batch.size
             is_long = self._count >= _MOST_BATCHES or self._examples >= _MOST_EXAMPLES
             if self._count >= min(_HEAD, room) if head_only else is_long and not _is_sized(source):
-                self._ends = self.is_complete = False
+                self.is_complete = False
                 break
         super().__init__(held)
-        if not head_only and not self._ends:
+        if not head_only and not self.is_complete:
             warn(
                 f"{name} seems endless, so a sample of its first {self._examples:,} examples "
                 "stands for it. If it does end, give it a __len__.",
             )
 
     def examples(self) -> int:
-        if self._ends or not _is_sized(self.source):
+        if self.is_complete or not _is_sized(self.source):
             return self._examples
         return len(self.source) * self._examples // self._count  # type: ignore[arg-type]
 
     @property
     def is_held_whole(self) -> bool:
-        return self._ends and self._count == self.units
+        return self.is_complete and self._count == self.units
 
     @property
     def has_known_length(self) -> bool:
-        return self._ends or _is_sized(self.source)
+        return self.is_complete or _is_sized(self.source)
 
     def whole(self, rank: int = 0, ranks: int = 1, most: int | None = None) -> Iterator[Batch]:
-        if self._ends and self._count > self.units:
+        if self.is_complete and self._count > self.units:
             return itertools.islice(self._pass(), rank, self._count, ranks)
         return super().whole(rank, ranks)
 

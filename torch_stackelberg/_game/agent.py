@@ -12,10 +12,10 @@ Controls = dict[str, Tensor]  # By role, with one row per stage. Never changed i
 
 @dataclass(frozen=True)
 class Agent:
-    """Pays ∫ weight/2 |θ|² + effort/2 |u|² for a control u on `mask` with |u| ≤ `bound`."""
+    """Pays ∫ a/2 |θ|² + ε/2 |u|² for a control u on `mask` with |u| ≤ `bound`."""
 
-    weight: float  # a: 1 for the leader, α for the follower
-    effort: float  # ε or β
+    state_cost: float  # a: 1 for the leader, α for the follower
+    control_cost: float  # ε for the leader, β for the follower
     mask: Tensor | None = None  # P1 or P2
     bound: float | None = None
 
@@ -23,8 +23,8 @@ class Agent:
         return vector if self.mask is None else torch.where(self.mask, vector, 0.0)
 
     def gradient(self, control: Tensor, costate: Tensor) -> Tensor:
-        """g = P p + effort · u."""
-        return self.own(costate).add(control, alpha=self.effort)
+        """g = P p + ε u."""
+        return self.own(costate).add(control, alpha=self.control_cost)
 
     def clip(self, control: Tensor) -> Tensor:
         if self.bound is None:

@@ -27,7 +27,7 @@ def costate_response(game: Game, path: Path, p: Tensor, w: Tensor) -> Tensor:
     """
     if (field := _exact_field(game)) is None:
         return _by_difference(game, path, w)
-    h, alpha, theta = game.flow.step, game.agents[FOLLOWER].weight, path.states
+    h, alpha, theta = game.flow.step, game.agents[FOLLOWER].state_cost, path.states
     xi, r = _state_response(game, path, w), torch.zeros_like(w)
     for j in range(len(w) - 1, 0, -1):  # Row j holds r_{j+1}, as it holds p_{j+1}.
         change = field.curvature_and_change(theta[j], p[j], xi[j], r[j])[1]
@@ -40,7 +40,7 @@ def anticipated_costates(game: Game, path: Path, w: Tensor) -> Tensor | None:
     if (field := _exact_field(game)) is None:
         return None
     roles, h, theta = [FOLLOWER, LEADER], game.flow.step, path.states
-    weights, xi = game.weights(roles), _state_response(game, path, w)
+    weights, xi = game.state_costs(roles), _state_response(game, path, w)
     p = w.new_empty(2, *w.shape)
     p[:, -1] = game.final_costates(path, roles)
     for j in range(len(w) - 1, 0, -1):
@@ -71,7 +71,7 @@ def _state_response(game: Game, path: Path, w: Tensor) -> Tensor:
 def _by_difference(game: Game, path: Path, w: Tensor) -> Tensor:
     size = float(path.states.abs().max()) or 1.0
     step = torch.finfo(w.dtype).eps ** (1 / 3) * size / (game.horizon * float(w.abs().max()))
-    ends, weights = game.final_costates(path, [FOLLOWER]), game.weights([FOLLOWER])
+    ends, weights = game.final_costates(path, [FOLLOWER]), game.state_costs([FOLLOWER])
     moved = ({**path.controls, LEADER: path.controls[LEADER] + s * w} for s in (step, -step))
     above, below = (game.costates(game.forward(controls), ends, weights)[0] for controls in moved)
     return (above - below) / (2 * step)

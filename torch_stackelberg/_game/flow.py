@@ -117,6 +117,7 @@ class EulerFlow(Flow):
         return states
 
     def _next(self, theta: Tensor, v: Tensor) -> Tensor:
+        """A flow whose field differs by stage has several steps only in a single stage."""
         return self.field.gradient(theta).sub_(v).mul_(-self.step).add_(theta)
 
 

@@ -94,15 +94,12 @@ class Game:
         self.slices.relay(sweep, ends, back=True)
         return means
 
-    def gradients(self, path: Path, roles: Sequence[str]) -> Controls:
-        means = self.costates(path, self.final_costates(path, roles), self.weights(roles))
-        return {
-            role: self.agents[role].gradient(path.controls[role], mean)
-            for role, mean in zip(roles, means, strict=True)
-        }
+    def agent_costates(self, path: Path, roles: Sequence[str]) -> Tensor:
+        """Each stage's mean costate, for each of these agents."""
+        return self.costates(path, self.final_costates(path, roles), self.state_costs(roles))
 
     def gradient(self, path: Path, role: str) -> Tensor:
-        return self.gradients(path, [role])[role]
+        return self.agents[role].gradient(path.controls[role], self.agent_costates(path, [role])[0])
 
     def final_costates(self, path: Path, roles: Sequence[str]) -> Tensor:
         """p(T): λ̂ ∇Φ for the leader, and 0 for the follower."""
@@ -114,13 +111,13 @@ class Game:
                 torch.mul(path.val_gradient, self.constraint.estimate(path.val_loss), out=end)
         return ends
 
-    def weights(self, roles: Sequence[str]) -> Tensor:
-        return self.start.new_tensor([self.agents[role].weight for role in roles])
+    def state_costs(self, roles: Sequence[str]) -> Tensor:
+        return self.start.new_tensor([self.agents[role].state_cost for role in roles])
 
     def running_cost(self, path: Path, role: str) -> float:
         """J1 or J2."""
         agent, control = self.agents[role], path.controls[role]
-        return agent.weight * path.energy + agent.effort / 2 * self.dot(control, control)
+        return agent.state_cost * path.energy + agent.control_cost / 2 * self.dot(control, control)
 
     def cost(self, path: Path, role: str) -> float:
         """What the agent minimises; infinite where the flow or the loss has broken down."""

@@ -54,7 +54,7 @@ class Shooting:
         means = self._backward(states, velocity, costates)
 
         gradients = {
-            role: agent.own(mean).add_(controls[role], alpha=agent.effort)
+            role: agent.own(mean).add_(controls[role], alpha=agent.control_cost)
             for (role, agent), mean in zip(game.agents.items(), means, strict=True)
         }
         starts = starts.clone(memory_format=torch.contiguous_format)
@@ -91,7 +91,7 @@ class Shooting:
 
     def _backward(self, states: Tensor, velocity: Tensor, costates: Tensor) -> Tensor:
         """The mean costate of each of this rank's stages. It corrects `costates` in place."""
-        slices, weights = self.game.slices, self.game.weights(list(self.game.agents))
+        slices, weights = self.game.slices, self.game.state_costs(list(self.game.agents))
         means = velocity.new_empty(len(weights), *velocity.shape)
         begins = costates.new_empty(len(slices.mine), *costates.shape[1:])
         for flow, first, k, rows in self._batches():

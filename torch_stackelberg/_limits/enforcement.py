@@ -1,7 +1,7 @@
 """The end of a run: mends any limit that the last weights break, by as short a move as it can."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -30,6 +30,7 @@ class Enforcement:
         parameters: The leader's coordinates.
         trained: For every parameter that may be changed, its value when training ended.
         steps: The length of the run.
+        move_share: Afterwards, the share of the move towards a trusted set that was kept.
     """
 
     states: Mapping[TrackedLimit, LimitState]
@@ -38,10 +39,11 @@ class Enforcement:
     train: TrainingLoss
     seed: int
     steps: int
+    move_share: float = 1.0
 
     def run(self, has_moved: bool) -> None:
         """`has_moved` says that a move towards a trusted set has left the trained weights."""
-        broken = self.broken()
+        broken = self._measure()
         if not self.parameters.parameters:
             return
         if not broken and not has_moved:
@@ -49,12 +51,12 @@ class Enforcement:
         elif broken and (has_moved or any(isinstance(limit, TargetLimit) for limit in broken)):
             if not self._descend(broken, has_moved, _MOST_STEPS_DOWN) and has_moved:
                 self._shorten_move()
-            broken, has_moved = self.broken(), True
+            broken, has_moved = self._measure(), True
         if any(isinstance(limit, RiseLimit) for limit in broken):
             self._retreat_or_descend(broken, has_moved)
 
-    def broken(self) -> list[TrackedLimit]:
-        """Measure every limit, and list those that are not met."""
+    def _measure(self) -> list[TrackedLimit]:
+        """Bring every state up to date, and list the limits that are not met."""
         for limit, state in self.states.items():
             limit.measure(state)
         return [limit for limit, state in self.states.items() if not limit.is_met(state)]
@@ -71,21 +73,28 @@ class Enforcement:
             seed = self.seed + step
             return [x.term(self.states[x], seed, w, False) for x, w in weights.items() if w]
 
-        return descend_across(self.parameters, start, terms, lambda: not self.broken(), most_steps)
+        return descend_across(
+            self.parameters, start, terms, lambda: not self._measure(), most_steps
+        )
 
     def _shorten_move(self) -> None:
         """Keep as much of the move towards the trusted set as breaks no further limit."""
         parameters, trained = self.parameters, self._trained(self.parameters)
         move = [now - before for now, before in zip(parameters.tensors, trained, strict=True)]
-        parameters.assign(trained)
-        broken_anyway = set(self.broken())
+        model = self.train.model
+        statistics = [(own, ours, ours.clone()) for own, ours in model.state.statistics()]
 
-        def breaks_more(share: float) -> bool:
+        def broken_at(share: float) -> set[TrackedLimit]:
             parameters.assign(trained, move, share)
-            return bool(set(self.broken()) - broken_anyway)
+            for before, ours, after in statistics:
+                ours.copy_(before.lerp(after, share))
+            model.state.adopt_statistics(model.ranks)
+            return set(self._measure())
 
-        if breaks_more(1.0):
-            parameters.assign(trained, move, bisect(breaks_more)[0])
+        broken_anyway = broken_at(0.0)
+        if broken_at(1.0) - broken_anyway:
+            self.move_share = bisect(lambda share: bool(broken_at(share) - broken_anyway))[0]
+            broken_at(self.move_share)
 
     def _retreat_or_descend(self, broken: list[TrackedLimit], has_moved: bool) -> None:
         """Go back towards the starting model, at which every rise is 0.
@@ -93,41 +102,49 @@ class Enforcement:
         That always works, but it can undo much of the training. A descent is then tried as well,
         for as many steps as the retreat would undo.
         """
-        rises = {x: state for x, state in self.states.items() if isinstance(x, RiseLimit)}
-        tightest = next(iter(rises))
-        start, statistics = tightest.start, tightest.start.present_statistics()
+        start = next(limit.start for limit in self.states if isinstance(limit, RiseLimit))
         weights = {p: local(p).clone() for p in self.trained} if has_moved else self.trained
-
-        def bound_at(limit: RiseLimit, share: float) -> float:
-            start.interpolate(weights, statistics, kept * share)
-            limit.measure(rises[limit])
-            return upper_bound(rises[limit])
+        retreat_to = functools.partial(start.interpolate, weights, start.present_statistics())
 
         def training_loss_at(share: float) -> float:
-            start.interpolate(weights, statistics, share)
+            retreat_to(share)
             return self.train.estimate(self.seed)
 
-        kept = 1.0
-        for limit, whole in [(limit, upper_bound(state)) for limit, state in rises.items()]:
-            if not (whole := whole if kept == 1 else bound_at(limit, 1.0)) <= limit.max_rise:
-                kept *= furthest_share(functools.partial(bound_at, limit), whole, limit.max_rise)
-                tightest = limit
+        kept, tightest = self._furthest_share(retreat_to)
         if not has_moved and kept < 1 - _TRIFLE:
             untrained, retreated, trained = map(training_loss_at, (0.0, kept, 1.0))
             is_costly = retreated - trained > _TRIFLE * (untrained - trained)
             most_steps = min(max(round((1 - kept) * self.steps), 2), _MOST_PULLS)
             has_descended = is_costly and self._descend(broken, False, most_steps)
             if has_descended and self.train.estimate(self.seed) < retreated:
-                self.broken()
+                self._measure()
                 return
-        start.interpolate(weights, statistics, kept)
-        self.broken()
+        retreat_to(kept)
+        self._measure()
         if kept < 0.5:
             warn(
                 f"To keep max_rise={tightest.max_rise} on {tightest.data.name}, the weights went "
                 f"{1 - kept:.0%} of the way back to their start, so little was learnt. Raise the "
                 "limit, keep more examples, or train for longer."
             )
+
+    def _furthest_share(self, retreat_to: Callable[[float], None]) -> tuple[float, RiseLimit]:
+        """The share of the way from the start that keeps every rise, and the limit that sets it."""
+        rises = {x: state for x, state in self.states.items() if isinstance(x, RiseLimit)}
+        at_end = {limit: upper_bound(state) for limit, state in rises.items()}
+
+        def bound_at(limit: RiseLimit, so_far: float, share: float) -> float:
+            retreat_to(so_far * share)
+            limit.measure(rises[limit])
+            return upper_bound(rises[limit])
+
+        kept, tightest = 1.0, next(iter(rises))
+        for limit in rises:
+            along = functools.partial(bound_at, limit, kept)
+            bound = at_end[limit] if kept == 1 else along(1.0)
+            if not bound <= limit.max_rise:
+                kept, tightest = kept * furthest_share(along, bound, limit.max_rise), limit
+        return kept, tightest
 
     def _give_back_overshoot(self) -> None:
         """If the losses lie far under their targets, descend on J0 until one is near again."""
@@ -153,7 +170,7 @@ class Enforcement:
         )
         if not train.estimate(unused) < before:
             self.parameters.assign(trained)
-        self.broken()
+        self._measure()
 
     def _trained(self, parameters: Parameters) -> list[Tensor]:
         return [self.trained[p] for p in parameters.parameters]

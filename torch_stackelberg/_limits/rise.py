@@ -6,6 +6,7 @@ watched, so its rise is an honest estimate, which has to stay under the limit by
 
 import dataclasses
 import math
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ from .._objective.validation import ValidationLoss
 from .._report import LimitReport
 from .._warnings import warn
 from .starting_model import StartingModel
-from .tracked import LimitState, TrackedLimit, pooled
+from .tracked import LimitState, TrackedLimit
 
 # The margin in standard errors. Rises are skewed, so a sample that understates the rise understates
 # its error too, and the 1.3 of a normal distribution would not give 9 runs in 10.
@@ -49,13 +50,17 @@ class RiseLimit(TrackedLimit):
         """Half is watched. Of sequences, which hold many labels each, a quarter is enough."""
         data, count = self.data, 4 if self.data.has_sequences else 2
         places = data.sample(_SAMPLED * data.share, 0)
-        folds = Groups.find(data, places).divide(count, count * _MOST_WATCHED)
+        groups = Groups.find(data, places)
+        folds = groups.divide(count, count * _MOST_WATCHED)
         if len(folds) < 2:
             raise ValueError(
                 f"max_rise holds a part of {data.name} out, but that is one example, one group, or "
                 "one batch whose loss changes if it is divided. Pass more of them."
             )
-        self.fitted, self.watched = folds[0].fitted, folds[0].held_out
+        self._group_of = dict(zip(places, groups.of_place, strict=True))
+        # Either the rows of a pass come in the order of the places, or a pass holds whole groups.
+        order = None if data.shows_examples else self._group_of.__getitem__
+        self.fitted, self.watched = folds[0].fitted, sorted(folds[0].held_out, key=order)
         self._before.clear()
 
     def warn_if_too_small(self, state: LimitState) -> None:
@@ -70,12 +75,13 @@ class RiseLimit(TrackedLimit):
         variance = 2.0 if has_logits else 4 * abs(state.first_loss)
         labels = math.sqrt(data.labels_per_example)  # Those of one example are not independent.
         needed = 4 * _ERRORS**2 * variance / labels / self.max_rise if self.max_rise else math.inf
-        if needed > data.count:
+        groups = len(set(self._group_of.values())) / max(len(self._group_of), 1)
+        if needed > (count := round(data.count * (groups or 1))):
             way_out = (
                 f"About {float(f'{needed:.2g}'):,.0f} would do" if self.max_rise else "Raise it"
             )
             warn(
-                f"With {data.count} examples, {data.name} is too small to resolve "
+                f"With {count} independent examples, {data.name} is too small to resolve "
                 f"max_rise={self.max_rise}: the margin for error will leave little room to learn, "
                 f"and the rise on new data may still exceed it. {way_out}."
             )
@@ -135,23 +141,34 @@ class RiseLimit(TrackedLimit):
 
     def _compare(self, turn: int, count: int) -> tuple[float, float, float] | None:
         """On one part: the starting loss, the rise, and its standard error."""
-        data, batches = self.data, self.part(turn, count)
-
-        def table() -> Tensor:
-            return pooled(data, data.map(lambda b: data.evaluator.measure_examples(b)[0], batches))
-
-        if (key := (turn % count, count, data.pass_size, self.start.version)) not in self._before:
+        batches, places = self.part(turn, count), self.watched[turn % count :: count]
+        key = turn % count, count, self.data.pass_size, self.start.version
+        if key not in self._before:
             with self.start.in_place():
-                self._before[key] = table()
+                self._before[key] = self._losses_by_group(batches, places)
         weights, before = self._before[key].unbind(1)
         if not (total := float(weights.sum())):
             return None
-        rises = table()[:, 1] - before
+        rises = self._losses_by_group(batches, places)[:, 1] - before
         rise = float(rises.sum()) / total
-        spread = (
-            float((rises - rise * weights).square().sum()) * len(rises) / max(len(rises) - 1, 1)
-        )
-        return float(before.sum()) / total, rise, math.sqrt(spread) / total
+        squares = float((rises - rise * weights).square().sum())
+        error = math.sqrt(squares * len(rises) / max(len(rises) - 1, 1)) / total
+        return float(before.sum()) / total, rise, error
+
+    def _losses_by_group(self, batches: list[Batch], places: Sequence[int]) -> Tensor:
+        """A weight and a weighted loss for each independent part of the batches of all ranks."""
+        data = self.data
+        found = data.map(lambda batch: data.measure_examples(batch)[0], batches)
+        mine = torch.cat(found).tolist() if found else []
+        groups: list[Hashable] = [(data.ranks.rank, k) for k in range(len(mine))]
+        if len(mine) == len(places):
+            groups = [self._group_of[place] for place in places]
+        sums: dict[Hashable, tuple[float, float]] = {}
+        for theirs in data.ranks.gather(list(zip(groups, mine, strict=True))):
+            for group, (weight, loss) in theirs:
+                weights, losses = sums.get(group, (0.0, 0.0))
+                sums[group] = weights + weight, losses + loss
+        return torch.tensor(list(sums.values()), dtype=torch.float64, device="cpu")
 
 
 def upper_bound(state: LimitState) -> float:

@@ -31,6 +31,11 @@ class StartingModel:
             self.replace({}, self.present_statistics())
             self._complete()
 
+    def take_in_unfrozen(self) -> None:
+        """Call it before each step, which changes the parameters that were frozen until now."""
+        if any(p not in self.weights for p in self._trainable()):
+            self._complete()
+
     def present_statistics(self) -> list[Tensor]:
         return [copy.clone() for _, copy in self._model.state.statistics()]
 

@@ -5,9 +5,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
-
 from .._data.batches import Batch
 from .._data.transfer import next_transfer
 from .._objective.gradients import Term
@@ -99,7 +96,7 @@ class TrackedLimit(ABC):
         """
         return 100.0 ** min(time / _RAMP, 1.0) if self.is_met_at_start(state) else 10.0
 
-    def is_futile(self, state: LimitState) -> bool:
+    def is_at_highest_level(self, state: LimitState) -> bool:
         return state.level >= self.highest_level(state)
 
     def term(self, state: LimitState, seed: int, factor: float, is_training: bool) -> Term:
@@ -119,9 +116,7 @@ class TrackedLimit(ABC):
     def part(self, turn: int, count: int) -> list[Batch]:
         """The batches of the part whose turn it is."""
         data = self.data
-        return self._parts.get(
-            turn, count, lambda k: data.parts(self.watched[k % count :: count], 4)
-        )
+        return self._parts.get(turn, count, lambda k: data.parts(self.watched[k % count :: count]))
 
     def forget_batches(self) -> None:
         self._draws, self._parts = _ReadAhead(self.data), _ReadAhead(self.data)
@@ -140,9 +135,3 @@ class _ReadAhead:
             moved = next_transfer(map(read, itertools.count(number)), device)
             self._waiting = {(k, size): batches for k, batches in enumerate(moved, start=number)}
         return self._waiting.pop((number, size))
-
-
-def pooled(data: ValidationLoss, rows: list[Tensor]) -> Tensor:
-    """The rows of all ranks in one table on the CPU."""
-    mine = [torch.cat(rows).cpu().double()] if rows else []
-    return torch.cat([table for theirs in data.ranks.gather(mine) for table in theirs])

@@ -33,13 +33,12 @@ class Arithmetic(TorchFunctionMode):
     Attributes:
         precision: The machine epsilon of the coarsest type met, which autocast or TF32 can make
             far larger than that of the weights.
-        operations: The number of results.
-        entries: Their total size.
+        entries: The total size of the results.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.precision, self.operations, self.entries = 0.0, 0, 0
+        self.precision, self.entries = 0.0, 0
         self._single = _matmul_precision()
 
     def __torch_function__(
@@ -57,7 +56,6 @@ class Arithmetic(TorchFunctionMode):
         return result
 
     def _count(self, tensor: Tensor, name: str) -> None:
-        self.operations += 1
         self.entries += tensor.numel()
         self.precision = max(self.precision, torch.finfo(tensor.dtype).eps)
         if tensor.dtype == torch.float32:

@@ -59,17 +59,6 @@ class Coordinates:
         masks = [share if isinstance(share, Tensor) else None for share in owned.values()]
         return Parameters(list(owned), ranks, masks)
 
-    def acting(self, weights: Parameters) -> set[str]:
-        """The agents that have at least one coordinate."""
-        if self.shared:
-            return {"leader", "follower"}
-        shares = [self._owned.get(p, torch.tensor(False)) for p in weights.parameters]
-        roles = {
-            "leader": any(s.any() for s in shares),
-            "follower": not all(map(torch.all, shares)),
-        }
-        return {role for role, acts in roles.items() if acts}
-
     def mask(self, role: str, weights: Parameters) -> Tensor | None:
         """P1 or P2 as a Boolean vector, or None for everything."""
         if self.shared:

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .user_loss import BatchLoss
+from .soft_labels import SoftLabelFinder
 
 _OVER_CLASSES = (F.cross_entropy, F.nll_loss)
 _OVER_TAGS = (F.binary_cross_entropy_with_logits, F.binary_cross_entropy)
@@ -41,6 +41,11 @@ class Criterion:
     def has_tags(self) -> bool:
         """Whether each output is the logit or the probability of a yes-or-no label."""
         return self.function in _OVER_TAGS
+
+    @property
+    def has_numbers(self) -> bool:
+        """Whether it is a distance, which is the same with outputs and targets exchanged."""
+        return self.function in _OVER_NUMBERS
 
     @property
     def has_logits(self) -> bool:
@@ -109,11 +114,8 @@ class CriterionRecorder(TorchFunctionMode):
         super().__init__()
         self.criteria: list[Criterion] = []
         self._substitute = substitute
+        self._soft_labels = SoftLabelFinder()
         self._divisors: dict[int, tuple[Tensor, Tensor | float]] = {}  # The tensor keeps its id.
-
-    def run(self, batch_loss: BatchLoss, module: nn.Module, content: Any) -> Tensor:
-        with self:
-            return batch_loss(module, content)
 
     def weight_and_value(self, loss: Tensor, examples: int) -> tuple[Tensor, Tensor]:
         """The value is 0 in place of NaN if the batch holds nothing that counts."""
@@ -150,9 +152,16 @@ class CriterionRecorder(TorchFunctionMode):
             if kwargs.get("reduction", "mean") == "mean":
                 self._divisors[id(result)] = result, criterion.weights().sum()
             return result
-        result = func(*args, **kwargs)
+        name, result = getattr(func, "__name__", ""), func(*args, **kwargs)
+        if soft := self._soft_labels.see(name, args, kwargs, result):
+            unreduced = {"reduction": "none"}
+            criterion = Criterion(F.cross_entropy, soft.log_probabilities, soft.labels, unreduced)
+            if self._substitute is not None:
+                terms = soft.factor * self._substitute(criterion)
+                return terms[:, None].expand_as(result) if result.ndim else terms.sum()
+            self.criteria.append(criterion)
         if isinstance(result, Tensor) and result.numel() == 1 and args:
-            divisor = self._divisor_after(getattr(func, "__name__", ""), args)
+            divisor = self._divisor_after(name, args)
             if divisor is not None:
                 self._divisors[id(result)] = result, divisor
         return result

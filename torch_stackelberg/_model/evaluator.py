@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,11 +64,11 @@ class Evaluator:
         has_graph, needs = torch.is_grad_enabled(), self.requirements
         mode = mode or (self.gradient_mode if has_graph else needs.mode)
         update_buffers = has_graph if update_buffers is None else update_buffers
-        with self.surroundings(batch, mode, full_precision, update_buffers) as content:
-            if recorder is None:
-                loss = self.batch_loss(self.model.module, content)
-            else:
-                loss = recorder.run(self.batch_loss, self.model.module, content)
+        with (
+            self.surroundings(batch, mode, full_precision, update_buffers) as content,
+            recorder or nullcontext(),
+        ):
+            loss = self.batch_loss(self.model.module, content)
         if not has_graph:
             self.model.reshard()
         return scalar(loss)

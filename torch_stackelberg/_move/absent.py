@@ -3,20 +3,20 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._data.batches import Batch
 from .._data.transfer import to_cpu
 from .._model.criteria import Criterion
 from .._objective.validation import ValidationLoss
-from .output_layer import along_outputs
+from .output_layer import along_outputs, matrices_of
 
 _MOST_OUTPUTS = 2**18  # Per example. Beyond that they are a vocabulary, most of which is absent.
 _MANY = 8  # Where a typical class has more examples than this, a single one says nothing either.
 
 
 def find_absent(
-    data: ValidationLoss, places: Sequence[int], layers: list[list[Tensor]]
+    data: ValidationLoss, places: Sequence[int], layers: list[nn.Module]
 ) -> dict[int, Tensor]:
     """A mask for each criterion that lacks some, by the criterion's position in the loss.
 
@@ -27,7 +27,7 @@ def find_absent(
 
     def count_in(batch: Batch) -> dict[int, Tensor]:
         criteria = data.evaluator.measure_examples(batch)[1]
-        widths = [len(p) for layer in layers[: len(criteria)] for p in layer if p.ndim > 1]
+        widths = _output_widths(layers, len(criteria))
         devices.update((k, criterion.outputs.device) for k, criterion in enumerate(criteria))
         small = (pair for pair in enumerate(criteria) if _is_small(pair[1], batch))
         return {k: found for k, c in small if (found := _count_labels(c, widths)) is not None}
@@ -52,6 +52,12 @@ def find_absent(
 
 def lacks_many(absent: Tensor) -> bool:
     return bool(absent.float().mean() > 0.25)
+
+
+def _output_widths(layers: list[nn.Module], heads: int) -> list[int]:
+    """A module that holds others ends after them, but its own matrix need not be a head."""
+    innermost = [layer for layer in layers if next(layer.children(), None) is None]
+    return [len(p) for x in layers if x not in innermost[heads:] for p in matrices_of(x)]
 
 
 def _is_small(criterion: Criterion, batch: Batch) -> bool:

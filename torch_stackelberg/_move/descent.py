@@ -21,7 +21,7 @@ _STEADY_LABELS = 128  # So many measure the step's length. With 32, it varied by
 
 
 @dataclass(frozen=True)
-class Goal:
+class MoveLoss:
     """What the descent minimises: Φ, the pull, and the terms of any limits.
 
     Attributes:
@@ -66,7 +66,7 @@ class Goal:
             yield terms + self.limit_terms(step)
 
 
-class Descent:
+class TrustedDescent:
     """Changes `parameters` in place. Each descent begins at an *origin*, to which the pull holds.
 
     A *candidate* is the mean of the iterates since the last candidate, which is far less noisy than
@@ -78,22 +78,27 @@ class Descent:
 
     def __init__(
         self,
-        goal: Goal,
+        loss: MoveLoss,
         parameters: Parameters,
         start: list[Tensor],
         after_step: Callable[[], object],
     ) -> None:
-        self._goal, self._parameters, self._start = goal, parameters, start
+        self._loss, self._parameters, self._start = loss, parameters, start
         self._momentum, self._after_step = NormalisedMomentum(parameters), after_step
         self.times: list[int] = []
 
-    def prepare(self, origin: list[Tensor], places: Sequence[int], gradients: int) -> None:
-        """Measure the step's length, and share out the gradients between all descents."""
-        goal, val = self._goal, self._goal.val
+    def prepare(
+        self, origin: list[Tensor], places: Sequence[int], gradients: int, counts_origin: bool
+    ) -> None:
+        """Measure the step's length, and share out the gradients between all descents.
+
+        With `counts_origin`, the origin is the first candidate.
+        """
+        loss, val = self._loss, self._loss.val
         labels = val.ranks.total(val.draw_size * val.labels_per_example)[0]
         draws = max(min(round(_STEADY_LABELS / labels), 4, gradients // 50), 1)
         self._momentum.start(origin)
-        steps = goal.steps(self._parameters, origin, places, 0)
+        steps = loss.steps(self._parameters, origin, places, 0)
         first = next(steps)
 
         def with_more_labels(terms: list[Term]) -> list[Term]:
@@ -102,9 +107,13 @@ class Descent:
             return terms
 
         self._momentum.measure_length(map(with_more_labels, itertools.chain([first], steps)))
-        left, per_step = gradients - draws - len(first) + 1, len(first) - 1 + 1 / goal.pull_interval
-        most = max(int((left / (FOLDS + 1) - 1) / per_step), 1)
-        self.times = [2**k for k in range(1, most.bit_length()) if 1.4 * 2**k < most] + [most]
+        spent = draws + len(first) - 1
+        per_descent = (gradients - spent) / (FOLDS + 1) - 1
+        per_step = len(first) - 1 + 1 / loss.pull_interval
+        last = max(int(per_descent / per_step), 1)
+        # A power of 2 that lies just before the last step would add little.
+        times = [2**k for k in range(1, last.bit_length()) if 2 ** (k + 0.5) < last]
+        self.times = [0] * counts_origin + times + [last]
 
     def candidates(
         self,
@@ -119,7 +128,7 @@ class Descent:
         The change is multiplied by its entry in `weights`. The descent ends when those run out.
         """
         self._momentum.start(origin)
-        steps = self._goal.steps(self._parameters, origin, places, seed)
+        steps = self._loss.steps(self._parameters, origin, places, seed)
         for weight, (done, time) in zip(
             weights, itertools.pairwise([0, *self.times]), strict=False
         ):

@@ -15,14 +15,14 @@ from tqdm import tqdm
 from .._data.batches import Batch
 from .._data.datasets import Examples
 from .._model.parameters import Parameters
+from .._model.rollback import changing_weights
 from .._objective.gradients import Term
-from .._objective.rollback import changing_weights
 from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
 from .absent import find_absent, lacks_many
 from .batch_norms import BatchNorms
 from .checks import can_cross_validate, resembles_training_set, try_every_example
-from .descent import Descent, Goal
+from .descent import MoveLoss, TrustedDescent
 from .folds import FOLDS, Fold, Groups
 from .output_layer import find_output_layer, last_layers
 from .output_map import SOFTENING, fit_output_map
@@ -40,7 +40,7 @@ _HELD_OUT, _HELD_OUT_SEQUENCES = 512, 128  # More would hardly sharpen the vote.
 
 
 @dataclass(frozen=True)
-class Outcome:
+class MoveResult:
     trust: float = 0.0
     held_out_loss: float | None = None
 
@@ -63,13 +63,13 @@ class Move:
 
     def run(
         self, start: list[Tensor], gradients: int, examples: int = _SAMPLED, folds: int = FOLDS
-    ) -> Outcome:
+    ) -> MoveResult:
         """Call it inside `changing_weights`, which supplies `start`."""
         val = self.val
         places = val.sample(max(examples * val.share, FOLDS * val.unit_size), 0)
         groups = Groups.find(val, places)
         if not can_cross_validate(groups):
-            return Outcome()
+            return MoveResult()
         most = _HELD_OUT_SEQUENCES if val.has_sequences else _HELD_OUT
         is_alike = self.train is not None and resembles_training_set(val, self.train, examples)
         hide = True if val.ranks.rank else None
@@ -112,12 +112,15 @@ class _Search:
         self.norms = BatchNorms(val, move.may_change_statistics and is_typical)
 
         self.unchanged = [self._evaluate(self._held_out_batches(fold)) for fold in folds]
+        if self.head and not all(result.criterion for result in self._unchanged_except(None)):
+            self.head = None  # The loss has a further term on some batches.
+            self.unchanged = [[Result(x.rows) for x in results] for results in self.unchanged]
         first_loss = val.checked(mean_loss(self._unchanged_except(None)))
         self.to_own_batches = _correction_for_batch_size(val, first_loss)
-        goal = Goal(
+        loss = MoveLoss(
             val, move.train, self.norms.mode, abs(first_loss), self.absent, move.limit_terms
         )
-        self.descent = Descent(goal, parameters, start, after_step)
+        self.descent = TrustedDescent(loss, parameters, start, after_step)
 
     def cross_validate(self, gradients: int, least_steps: int) -> HeldOut:
         descent, held_out = self.descent, HeldOut()
@@ -125,9 +128,10 @@ class _Search:
         for k, fold in enumerate(self.folds):
             batches, origin = self._held_out_batches(fold), self._origin(k)[0]
             if k == 0:
-                descent.prepare(origin, fold.fitted, gradients)
-                if self.head or self.norms.layers:  # Otherwise the origin is the unchanged model.
-                    descent.times.insert(0, 0)
+                # Without either of these, the origin is the unchanged model.
+                descent.prepare(
+                    origin, fold.fitted, gradients, bool(self.head or self.norms.layers)
+                )
             held_out.begin_fold(self.unchanged[k])
             for time in descent.candidates(origin, fold.fitted, k, average, itertools.repeat(1.0)):
                 torch._foreach_add_(average, self.start)
@@ -140,7 +144,7 @@ class _Search:
                     break
         return held_out
 
-    def finish(self, held_out: HeldOut, is_alike: bool) -> Outcome:
+    def finish(self, held_out: HeldOut, is_alike: bool) -> MoveResult:
         """Descend on all examples, and leave the weighted mean of the candidates in the model."""
         origin, softening = self._origin(None)
         votes = held_out.votes(favours_unchanged=is_alike)
@@ -163,7 +167,7 @@ class _Search:
         self.norms.update(self.places, trust)
         if self.head is not None:
             self.parameters.assign(self.head.mapped(self.parameters.tensors, gain))
-        return Outcome(trust, self.to_own_batches(loss))
+        return MoveResult(trust, self.to_own_batches(loss))
 
     def _origin(self, fold: int | None) -> tuple[list[Tensor], float]:
         """The start with the outputs adjusted without that fold, and the factor on its logits."""
@@ -177,7 +181,7 @@ class _Search:
         return [x for k, results in enumerate(self.unchanged) if k != fold for x in results]
 
     def _held_out_batches(self, fold: Fold) -> list[Batch]:
-        return list(self.val.on_device(self.val.parts(fold.held_out, 4)))
+        return list(self.val.on_device(self.val.parts(fold.held_out)))
 
     def _evaluate(self, batches: list[Batch]) -> list[Result]:
         return evaluate(self.val, batches, self.head is not None)

@@ -54,10 +54,13 @@ def along_outputs(vector: Tensor, criterion: Criterion) -> Tensor | None:
     return None
 
 
-def last_layers(data: ValidationLoss, batches: list[Batch]) -> list[list[Tensor]]:
-    """The parameters of the last few layers with a matrix that a pass calls, the last first."""
-    own = {m: list[Tensor](m.parameters(recurse=False)) for m in data.model.module.modules()}
-    layers = [module for module, found in own.items() if any(p.ndim > 1 for p in found)]
+def matrices_of(module: nn.Module) -> list[Tensor]:
+    return [p for p in module.parameters(recurse=False) if p.ndim > 1]
+
+
+def last_layers(data: ValidationLoss, batches: list[Batch]) -> list[nn.Module]:
+    """The last few modules with a matrix of their own that end in a pass, the last first."""
+    layers = [module for module in data.model.module.modules() if matrices_of(module)]
     called: list[int] = []
 
     def note(module: nn.Module, *_: object) -> None:
@@ -69,13 +72,13 @@ def last_layers(data: ValidationLoss, batches: list[Batch]) -> list[list[Tensor]
                 hooks.enter_context(layer.register_forward_hook(note))
         data.map(data.evaluator.loss, batches)
     order = next(filter(None, data.ranks.gather(called)), range(len(layers)))
-    return [own[layers[k]] for k in list(dict.fromkeys(reversed(order)))[:_LAYERS_TRIED]]
+    return [layers[k] for k in list(dict.fromkeys(reversed(order)))[:_LAYERS_TRIED]]
 
 
 def find_output_layer(
     data: ValidationLoss,
     batches: list[Batch],
-    layers: list[list[Tensor]],
+    layers: list[nn.Module],
     parameters: Parameters,
     held_out_examples: float,
 ) -> OutputLayer | None:
@@ -95,7 +98,10 @@ def find_output_layer(
     owned = {p: k for k, p in enumerate(parameters.parameters) if parameters.masks[k] is None}
     before, weights = evaluate(data, batches, True), parameters.tensors
     assert (first := before[0].criterion) is not None
-    for layer in (layer for layer in layers if all(p in owned for p in layer)):
+    for module in layers:
+        layer = list[Tensor](module.parameters(recurse=False))
+        if not all(p in owned for p in layer):
+            continue
         biases = [p for p in layer if p.ndim == 1 and along_outputs(_ramp(p), first) is not None]
         bias = owned[biases[0]] if biases else None
         head = OutputLayer(parameters, [owned[p] for p in layer], bias, first.has_logits)
@@ -117,7 +123,7 @@ def _agrees(before: Result, after: Result, shift: Tensor | None) -> bool:
     """Whether the outputs were halved and shifted, and the loss has followed its criterion."""
     old, new = before.criterion, after.criterion
     added = 0.0 if shift is None or old is None else along_outputs(shift, old)
-    if old is None or new is None or added is None:
+    if old is None or new is None or added is None or old.outputs.shape != new.outputs.shape:
         return False
     expected = old.outputs / 2 + added
     wanted, found = old.predictions(expected), new.predictions()

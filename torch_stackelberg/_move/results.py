@@ -61,7 +61,7 @@ def evaluate(data: ValidationLoss, batches: Iterable[Batch], keeps_outputs: bool
     """The results of all ranks' batches at the present weights."""
 
     def run(batch: Batch) -> tuple[Tensor, list[Criterion]]:
-        rows, criteria = data.evaluator.measure_examples(batch)
+        rows, criteria = data.measure_examples(batch)
         return rows, [criteria[0].in_logits()] if keeps_outputs and len(criteria) == 1 else []
 
     found = data.map(run, batches)

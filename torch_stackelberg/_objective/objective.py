@@ -40,9 +40,8 @@ class Objective:
     @cached_property
     def arithmetic(self) -> Arithmetic:
         """What the loss on the first batch takes."""
-        batch = next(batch for batch in self.batches if batch.weight)
         with torch.enable_grad(), Arithmetic() as watched:
-            self._evaluate(self.start, batch)
+            self._evaluate(self.start, self.batches[0])
         return watched
 
     @property
@@ -94,12 +93,10 @@ class Objective:
         means: Sequence[Tensor] = ()
         total = 0.0
         for batch in self.batches:
-            if batch.weight:
-                total += batch.weight
-                new = terms(batch)
-                if means:
-                    new = [m.lerp(x, batch.weight / total) for m, x in zip(means, new, strict=True)]
-                means = new
+            total, new = total + batch.weight, terms(batch)
+            if means:
+                new = [m.lerp(x, batch.weight / total) for m, x in zip(means, new, strict=True)]
+            means = new
         return means
 
     def _scalar(self, loss: Tensor) -> Tensor:

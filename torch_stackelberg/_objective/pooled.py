@@ -13,9 +13,6 @@ class Pooled:
     def __init__(self, objective: Objective, share: float, ranks: Ranks) -> None:
         self.objective, self.share, self.ranks = objective, share, ranks
 
-    def value(self, theta: Tensor) -> Tensor:
-        return self._pool(self.objective.value(theta) if self.share else theta.new_zeros(()))
-
     def value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         if self.ranks.size == 1:
             return self.objective.value_and_gradient(theta)

@@ -1,12 +1,13 @@
 """The pull: how far the model's outputs have moved from those of a reference model.
 
 It is the user's own loss, with each criterion replaced by a divergence from the reference outputs.
-It therefore has the scale of the user's loss, and it does not depend on the labels.
+It therefore has the scale of the user's loss, and it does not depend on the labels, apart from a
+constant.
 """
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -20,6 +21,9 @@ from .._model.module_state import Mode
 
 # Where the labels push an output down with weight 1, this weight lets it fall by about 6%.
 _ABSENT_WEIGHT = 16.0
+# A loss may have terms besides its criteria, which would pull towards the labels. The criteria's
+# gradients are multiplied by this, and that of the whole loss is divided by it.
+_DAMPING = 2.0**12
 
 
 @dataclass(frozen=True)
@@ -46,10 +50,13 @@ class Pull:
         evaluator, recorder = self.evaluator, CriterionRecorder()
         with torch.no_grad(), self.reference(), _outputs_of(evaluator.model.module) as before:
             evaluator.loss(batch, self.mode, recorder=recorder)
-        if references := [(k, c.predictions().detach()) for k, c in enumerate(recorder.criteria)]:
+        if references := list(map(_Reference.of, range(len(recorder.criteria)), recorder.criteria)):
             del before
-            recorder = CriterionRecorder(lambda criterion: self._replace(criterion, references))
-            return evaluator.loss(batch, self.mode, recorder=recorder)
+            recorder = CriterionRecorder(
+                lambda criterion: _scale_gradient(self._replace(criterion, references), _DAMPING)
+            )
+            loss = evaluator.loss(batch, self.mode, recorder=recorder)
+            return _scale_gradient(loss.float(), 1 / _DAMPING)
         with _outputs_of(evaluator.model.module) as now:
             loss = evaluator.loss(batch, self.mode)
         if not now or len(now) != len(before):  # Without any outputs, the labels have to serve.
@@ -58,18 +65,41 @@ class Pull:
         distances = [F.mse_loss(a, b) / (b.square().mean() + 1e-12) for a, b in pairs]
         return self.weight * (self.loss_size or 1.0) * torch.stack(distances).mean()
 
-    def _replace(self, criterion: Criterion, references: list[tuple[int, Tensor]]) -> Tensor:
-        if not references or references[0][1].shape != criterion.outputs.shape:
-            return self.weight * criterion()
-        position, reference = references.pop(0)
-        absent, weights = self.absent.get(position), criterion.weights()
-        if absent is not None and not _broadcasts(absent, reference):
+    def _replace(self, criterion: Criterion, references: list["_Reference"]) -> Tensor:
+        if not references or references[0].predictions.shape != criterion.outputs.shape:
+            return self.weight * criterion().float()
+        reference = references.pop(0)
+        wanted, absent = reference.predictions, self.absent.get(reference.position)
+        is_swapped = criterion.targets.requires_grad and not criterion.outputs.requires_grad
+        if is_swapped and criterion.has_numbers:  # The user has passed the model's outputs second.
+            criterion, wanted = replace(criterion, outputs=criterion.targets), reference.targets
+        if absent is not None and not _broadcasts(absent, wanted):
             absent = None
-        terms = weights * _divergence(criterion.in_logits(), reference.float(), self.weight, absent)
-        reduction = criterion.options.get("reduction", "mean")
-        if reduction == "none":
-            return terms
-        return terms.sum() / (weights.sum().clamp(min=1e-12) if reduction == "mean" else 1)
+        weights = criterion.weights()
+        terms = weights * _divergence(criterion.in_logits(), wanted.float(), self.weight, absent)
+        if criterion.is_reduced:
+            is_mean = criterion.options.get("reduction", "mean") == "mean"
+            terms = terms.sum() / (weights.sum().clamp(min=1e-12) if is_mean else 1)
+        return reference.value + terms
+
+
+@dataclass(frozen=True)
+class _Reference:
+    """One criterion's call at the reference weights."""
+
+    position: int
+    predictions: Tensor
+    targets: Tensor
+    value: Tensor  # It is added to the divergence, since a loss may go on to take a root.
+
+    @classmethod
+    def of(cls, position: int, criterion: Criterion) -> "_Reference":
+        value = criterion().detach().float().nan_to_num(0.0, 0.0, 0.0)
+        return cls(position, criterion.predictions().detach(), criterion.targets.detach(), value)
+
+
+def _scale_gradient(x: Tensor, factor: float) -> Tensor:
+    return x.detach() + factor * (x - x.detach())
 
 
 def _divergence(

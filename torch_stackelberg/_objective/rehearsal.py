@@ -1,6 +1,5 @@
 """Tries the leader's passes before training, and repeats work that has run out of memory."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -9,6 +8,7 @@ from .._memory import is_out_of_memory
 from .._model.parameters import Parameters
 from .._warnings import warn
 from .gradients import Term, add_gradient
+from .set_loss import LossOf
 from .validation import ValidationLoss
 
 T = TypeVar("T")
@@ -25,13 +25,18 @@ def with_smaller_passes(work: Callable[[], T], sets: Sequence[ValidationLoss]) -
                 raise
 
 
-def rehearse_gradient(data: ValidationLoss, parameters: Parameters) -> None:
-    """Find out how the loss on `data` can be differentiated, and do so once."""
+def rehearse_gradient(
+    data: ValidationLoss, parameters: Parameters, choose_loss: Callable[[], LossOf] | None = None
+) -> None:
+    """Find out how the loss on `data` can be differentiated, and do so once.
+
+    `choose_loss` gives another loss to try, such as a pull, which may depend on what was found.
+    """
     evaluator = data.evaluator
     try:
         with data.model.isolated():
             evaluator.prepare_gradients(data.small_batch(data.pass_size))
-            loss_of = functools.partial(evaluator.loss, mode=evaluator.gradient_mode)
+            loss_of = choose_loss() if choose_loss else evaluator.loss
             term, gradient = Term(data, data.draw(0, data.pass_size), loss_of), parameters.zeros()
             (loss,) = add_gradient([term], parameters, gradient)
             loss, norm = data.ranks.mean(float(loss)), parameters.norm(gradient)

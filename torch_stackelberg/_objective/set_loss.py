@@ -37,7 +37,8 @@ class SetLoss:
 
     def share_out(self, data: Data, is_additive: bool = False) -> None:
         """Read the set as `data` from now on, and divide it if every rank has the same."""
-        self.data, self.is_additive, ranks = data, is_additive, self.ranks
+        self.data, ranks = data, self.ranks
+        self.is_additive = ranks.all(is_additive)  # A rank without data cannot tell.
         keys = data.keys(data.sample(8, 0)) if ranks.size > 1 else []
         facts = ranks.gather((data.units, self.source.examples(), keys))
         self.is_replicated = all(keys) and all(fact == facts[0] for fact in facts)
@@ -76,7 +77,7 @@ class SetLoss:
         """This rank's share of the user's own batches."""
         return self.source.whole(*self._turn)
 
-    def small_batch(self, most: int = 8) -> Batch | None:
+    def small_batch(self, most: int) -> Batch | None:
         """Any small batch, for a pass whose loss does not matter. None on a rank without data."""
         size = min(most, 8)
         return next(self.read(range(min(self.data.units, self.units(size))), size), None)

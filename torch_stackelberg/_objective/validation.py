@@ -5,11 +5,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._data.batches import Batch
 from .._data.datasets import Examples
 from .._data.groups import assign_groups
 from .._data.sources import open_data
+from .._model.criteria import Criterion
 from .._model.evaluator import Evaluator
 from .regrouping import smallest_safe_units
 from .set_loss import SetLoss
@@ -84,9 +86,19 @@ class ValidationLoss(SetLoss):
         self.labels_per_example = weight / self.ranks.total(sum(b.size for b in batches))[0]
         return self.checked(total / weight)
 
-    def parts(self, places: Sequence[int], least: int) -> list[Batch]:
-        """These units in batches that give at least so many separate losses, where they can."""
-        size = math.inf if self.shows_examples else max(len(places) * self.unit_size / least, 2)
+    def measure_examples(self, batch: Batch) -> tuple[Tensor, list[Criterion]]:
+        """As the evaluator's, but the number of rows is the same at any weights.
+
+        It could vary if the loss selects examples by their outputs.
+        """
+        rows, criteria = self.evaluator.measure_examples(batch)
+        if len(rows) != (count := batch.size if self.shows_examples else 1):
+            rows = (rows.sum(0) / count).expand(count, -1)
+        return rows, criteria
+
+    def parts(self, places: Sequence[int]) -> list[Batch]:
+        """These units in batches that give at least four separate losses, where they can."""
+        size = math.inf if self.shows_examples else max(len(places) * self.unit_size / 4, 2)
         return list(self.read(places, min(size, self.pass_size)))
 
     def shrink_passes(self) -> bool:

@@ -58,7 +58,7 @@ def check_still_trains(model: nn.Module, base: Optimizer) -> None:
         )
 
 
-def places(base: Optimizer) -> dict[Tensor, int]:
+def parameter_indices(base: Optimizer) -> dict[Tensor, int]:
     return {p: k for k, p in enumerate(p for group in base.param_groups for p in group["params"])}
 
 

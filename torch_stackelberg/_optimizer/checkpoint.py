@@ -31,7 +31,7 @@ from .._limits.tracked import LimitState
 from .._ranks.shards import is_shard, joined_like, local, shard_like, whole
 from .._report import VAL_DATA
 from .._warnings import warn
-from .base import places, trainable
+from .base import parameter_indices, trainable
 from .controls import KEYS, Plans
 from .planner import Planner
 from .progress import HISTORY_KEYS, Progress
@@ -171,7 +171,7 @@ def _checked_progress(run: Mapping[str, Any], base: Optimizer, entries: list[Any
         all(_is_sound(getattr(progress, name)) for name in _FIRST_FIELDS)
         and all(value is None or _is_sound(value) for value in vars(progress).values())
         and all(len(row) == len(HISTORY_KEYS) for row in progress.history)
-        and all(0 <= place < len(places(base)) for place in progress.steered)
+        and all(0 <= place < len(parameter_indices(base)) for place in progress.steered)
     ):
         raise _refusal("its progress is damaged")
     progress.limits = limits

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._algorithms.driver import Outcome, Status, run
+from .._algorithms.driver import History, Outcome, Status, run
 from .._algorithms.methods import Method
 from .._game.agent import FOLLOWER, LEADER
 from .._game.constraint import Constraint
@@ -84,7 +84,7 @@ class WholeHorizon:
     def is_due(self, progress: Progress) -> bool:
         return progress.step == 0 and largest_rate(self._base) > 0
 
-    def plan(self, progress: Progress, is_frugal: bool) -> Plans:
+    def plan(self, progress: Progress, is_short_of_memory: bool) -> Plans:
         weights = Parameters(trainable(self._base))
         progress.looked_ahead_at, progress.is_open_loop = progress.step, True
         if not self.options.agents(self._coordinates, weights, 1.0):
@@ -133,7 +133,7 @@ class WholeHorizon:
                 )
             game.constraint = options.constraint(path)
             method = Method(settings.algorithm, tol=options.tolerance(weights))
-            return run(game, method, path, options.max_iterations), slices
+            return run(game, method, path, History(options.max_iterations)), slices
 
 
 def _pooled(data: SetLoss, weights: Parameters, start: Tensor) -> Pooled:

@@ -8,7 +8,7 @@ from torch.optim import Optimizer
 from .._model.parameters import Parameters
 from .._ranks.group import Ranks
 from .._ranks.shards import is_shard, local
-from .base import keeps_other_weights, places
+from .base import keeps_other_weights, parameter_indices
 from .progress import Progress
 
 
@@ -21,7 +21,7 @@ class FinalWeights:
 
     def norms(self) -> list[float]:
         """Of each whole parameter. It is a collective."""
-        parameters = Parameters(list(places(self._base)), self._ranks)
+        parameters = Parameters(list(parameter_indices(self._base)), self._ranks)
         return parameters.norms(parameters.tensors).tolist()
 
     def remember(self) -> None:
@@ -45,14 +45,14 @@ class FinalWeights:
 
     @property
     def _is_sharded(self) -> bool:
-        return any(map(is_shard, places(self._base)))
+        return any(map(is_shard, parameter_indices(self._base)))
 
     def _local_norms(self) -> list[float]:
-        shards = Parameters([local(p) for p in places(self._base)])
+        shards = Parameters([local(p) for p in parameter_indices(self._base)])
         return shards.norms(shards.tensors).tolist()
 
     def _agree(self, now: list[float], known: list[float]) -> bool:
         """The model may have been cast to 16 bits since, which changes its norms a little."""
-        rounding = max(torch.finfo(p.dtype).eps for p in places(self._base))
+        rounding = max(torch.finfo(p.dtype).eps for p in parameter_indices(self._base))
         pairs = zip(now, known, strict=False)
         return all(math.isclose(a, b, rel_tol=max(1e-5, rounding / 2)) for a, b in pairs)

@@ -7,7 +7,7 @@ from .._model.module_state import Mode
 from .._model.parameters import Parameters
 from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
-from .base import keeps_other_weights, largest_rate, places, trainable
+from .base import keeps_other_weights, largest_rate, parameter_indices, trainable
 from .controls import ControlState
 from .progress import Progress
 from .settings import Settings
@@ -33,8 +33,8 @@ class Follower:
         self._train, self._trusted, self._settings = train, trusted, settings
         self._base, self._coordinates = controls.base, controls.coordinates
 
-    def plan(self, progress: Progress, elapsed: int, is_frugal: bool) -> None:
-        """Set `progress.decays`. If memory is short, `is_frugal` leaves the training set alone."""
+    def plan(self, progress: Progress, elapsed: int, is_short_of_memory: bool) -> None:
+        """Set `progress.decays`. If memory is short, it leaves the training set alone."""
         base, val_loss = self._base, self._note_val_loss(progress, elapsed)
         parameters = self._coordinates.select(FOLLOWER, trainable(base), self._train.ranks)
         progress.peak_rate = max(progress.peak_rate, largest_rate(base))
@@ -42,9 +42,9 @@ class Follower:
         if self._settings.alpha == 0 or not parameters.parameters or not progress.peak_rate:
             return
         norms = parameters.norms(parameters.tensors).tolist()
-        decays = self._decays(progress, parameters, norms, None if is_frugal else val_loss)
+        decays = self._decays(progress, parameters, norms, None if is_short_of_memory else val_loss)
         by_parameter = dict(zip(parameters.parameters, decays, strict=True))
-        progress.decays = [by_parameter.get(p, 0.0) for p in places(base)]
+        progress.decays = [by_parameter.get(p, 0.0) for p in parameter_indices(base)]
         progress.follower_effort = math.hypot(*(d * n for d, n in zip(decays, norms, strict=True)))
 
     def _decays(
@@ -60,9 +60,9 @@ class Follower:
         settings = self._settings
         if settings.alpha is not None:
             return [settings.alpha / settings.beta] * len(norms)
-        per_step, horizon = 1 / progress.peak_rate, settings.horizon(progress.step)
-        faint = min(_FAINT_ALPHA, _FAINT_LOSS * per_step / horizon) / settings.beta
-        where, epoch = places(self._base), self._train.steps_per_epoch
+        per_step, length = 1 / progress.peak_rate, settings.run_length(progress.step)
+        faint = min(_FAINT_ALPHA, _FAINT_LOSS * per_step / length) / settings.beta
+        where, epoch = parameter_indices(self._base), self._train.steps_per_epoch
         if len(progress.first_norms) != len(where):
             now = dict(zip(parameters.parameters, norms, strict=True))
             known = progress.first_norms
@@ -73,7 +73,7 @@ class Follower:
             return [faint] * len(norms)
 
         self._note_overfit(progress, val_loss)
-        steps = max(_EPOCHS * epoch, _LEAST_STEPS, horizon / _EPOCHS)
+        steps = max(_EPOCHS * epoch, _LEAST_STEPS, length / _EPOCHS)
         strong = min(max(2 * progress.overfit, 0.0), 1.0) * per_step / steps / settings.beta
         interval, decays = settings.plan_interval(progress.step), []
         for p, norm in zip(parameters.parameters, norms, strict=True):

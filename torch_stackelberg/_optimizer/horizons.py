@@ -11,7 +11,7 @@ from .base import trainable
 from .controls import ControlState, Plans
 from .follower import Follower
 from .leaders.leader import Leader
-from .look_ahead import LookAhead, check_fit
+from .look_ahead import LookAhead, check_look_ahead_memory
 from .progress import Progress
 from .settings import Settings
 
@@ -20,8 +20,8 @@ class Horizon(Protocol):
     def is_due(self, progress: Progress) -> bool:
         """Whether this step needs a new plan."""
 
-    def plan(self, progress: Progress, is_frugal: bool) -> Plans:
-        """New controls for the agents that have any. `is_frugal` says that memory ran out."""
+    def plan(self, progress: Progress, is_short_of_memory: bool) -> Plans:
+        """New controls for the agents that have any."""
 
     def row(self, progress: Progress) -> int | None:
         """The slice of the controls that is in force, or None if the plan has run out."""
@@ -41,28 +41,34 @@ class RecedingHorizon:
         self._train, self._follower, self._leaders = train, follower, leaders
         self._controls, self._settings = controls, settings
         if settings.asks_to_look_ahead:
-            check_fit(Parameters(trainable(controls.base), train.ranks), settings.slices)
+            check_look_ahead_memory(
+                Parameters(trainable(controls.base), train.ranks), settings.slices
+            )
 
     def is_due(self, progress: Progress) -> bool:
         return self._is_window_over(progress) or any(x.is_due(progress) for x in self._leaders)
 
-    def plan(self, progress: Progress, is_frugal: bool) -> Plans:
+    def plan(self, progress: Progress, is_short_of_memory: bool) -> Plans:
         plans: Plans = {}
         for leader in self._leaders:
             if leader.is_due(progress) and (push := leader.plan(progress)) is not None:
+                assert LEADER not in plans, "Only one leader may push."
                 plans[LEADER] = push
         if not self._is_window_over(progress):
             return plans
         elapsed, progress.looked_ahead_at = progress.step - progress.looked_ahead_at, progress.step
-        self._follower.plan(progress, elapsed, is_frugal)
+        self._follower.plan(progress, elapsed, is_short_of_memory)
         plans[FOLLOWER] = {}
         weights = sum(p.numel() for p in trainable(self._controls.base))
-        if is_frugal or self._train.model.sharded or not self._settings.looks_ahead(weights):
+        if (
+            is_short_of_memory
+            or self._train.model.sharded
+            or not self._settings.looks_ahead(weights)
+        ):
             return plans
-        push = plans.get(LEADER, {})
-        plans |= LookAhead(self._train, self._controls, self._settings, progress, push).plan(
-            progress
-        )
+        push = plans.get(LEADER, {})  # A push that is being held stays as it is.
+        look_ahead = LookAhead(self._train, self._controls, self._settings, progress, push)
+        plans |= look_ahead.plan(progress)
         if rows := list(plans[FOLLOWER].values()):
             effort = Parameters(list(plans[FOLLOWER])).norm(rows) / math.sqrt(len(rows[0]))
             progress.is_open_loop, progress.follower_effort = True, effort

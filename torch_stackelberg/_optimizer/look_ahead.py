@@ -14,7 +14,7 @@ from .._algorithms.alternation import step_in_turn
 from .._algorithms.rules import RULES, step_all
 from .._game.agent import FOLLOWER, LEADER, Agent, Controls
 from .._game.constraint import Constraint
-from .._game.game import Game, Path
+from .._game.game import Game
 from .._game.modes import Modes
 from .._game.shooting import Shooting
 from .._game.slices import Slices
@@ -22,7 +22,7 @@ from .._memory import free_bytes
 from .._model.parameters import Parameters
 from .._objective.training import TrainingLoss
 from .._ranks.group import Ranks
-from .base import largest_rate, places, trainable
+from .base import largest_rate, parameter_indices, trainable
 from .controls import ControlState, Plans, Rows
 from .progress import Progress, warn_of_drop
 from .settings import CHEAP_WEIGHTS, Settings
@@ -35,7 +35,7 @@ _MOST_GROWTH = 1.25  # A stable flow shrinks a costate; more growth than this me
 _COPIES_PER_SLICE, _COPIES = 7, 2  # Of the trainable weights, at the peak
 
 
-def check_fit(weights: Parameters, slices: int) -> None:
+def check_look_ahead_memory(weights: Parameters, slices: int) -> None:
     copies = _COPIES_PER_SLICE * slices + _COPIES
     needed, free = copies * len(weights) * weights.dtype.itemsize, free_bytes(weights.device)
     if weights.ranks.any(needed > free):
@@ -62,7 +62,7 @@ class LookAhead:
         self.window, self._controls, self._push = Window(base, weights), controls, push
         # A control that is held must not carry a weight further than the decay itself would.
         time = largest_rate(base) * settings.plan_interval(progress.step) or 1.0
-        decays = dict(zip(places(base), progress.decays, strict=False))
+        decays = dict(zip(parameter_indices(base), progress.decays, strict=False))
         self._decays = [-math.expm1(-decays.get(p, 0.0) * time) / time for p in weights.parameters]
         # On a large model, two agents at once would take twice the memory.
         follows = any(self._decays) and (not push or len(weights) <= CHEAP_WEIGHTS)
@@ -118,7 +118,8 @@ class LookAhead:
         """One iteration of the algorithm. Algorithm 2 first guesses that no state will move."""
         game, rule = self.game, RULES[self.algorithm]
         if self.algorithm != "intermediate":
-            return step_in_turn(game, rule, game.forward(controls), _stiffness)[0]
+            path = game.forward(controls)
+            return step_in_turn(game, rule, path, lambda _, role, g: _STIFFNESS[role])[0]
         starts = game.start.expand(game.slices.count, -1)
         gradients = self.shooting().sweep(controls, starts).gradients
         return step_all(game, rule, controls, gradients, _STIFFNESS)
@@ -135,11 +136,10 @@ class LookAhead:
         rows = self.game.slices.by_stage(mine)
         if self.algorithm != "intermediate":  # Each rank has played the game on its own batches.
             self.ranks.sum(rows).div_(self.ranks.size)
-        plan = {}
-        for k, (p, u) in enumerate(
-            zip(self.weights.parameters, self.weights.split(rows), strict=True)
-        ):
-            if p in self._push if role == LEADER else self._decays[k]:
+        plan, pairs = {}, zip(self.weights.parameters, self.weights.split(rows), strict=True)
+        for k, (p, u) in enumerate(pairs):
+            acts = p in self._push if role == LEADER else self._decays[k] > 0
+            if acts:
                 u.div_(self._to_velocity(role, k)).nan_to_num_(0.0, 0.0, 0.0)
                 plan[p] = u.to(p.device, p.dtype)
         return plan
@@ -168,7 +168,3 @@ class LookAhead:
         last, *others = torch.stack([final, *sizes]).tolist()
         square, rows = self.ranks.total(sum(size**2 for size in others), len(others))
         return math.sqrt(square / rows) / (self.ranks.mean(last) or 1.0)
-
-
-def _stiffness(path: Path, role: str, gradient: Tensor) -> float:
-    return _STIFFNESS[role]

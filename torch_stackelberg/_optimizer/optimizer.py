@@ -26,7 +26,7 @@ from .base import (
     choose_base,
     gradient_norm,
     largest_rate,
-    places,
+    parameter_indices,
     scaled_rates,
     trainable,
 )
@@ -292,7 +292,7 @@ class StackelbergOptimizer(Optimizer):
             return
         if self._inputs is None:
             raise ValueError("The model was sharded after the optimizer was copied. Shard first.")
-        check_group(old.model.module, list(places(self._base)))
+        check_group(old.model.module, list(parameter_indices(self._base)))
         if old.progress.step:
             raise ValueError(
                 "The model was sharded after the optimizer's state had been loaded. Shard it first."
@@ -314,7 +314,7 @@ class StackelbergOptimizer(Optimizer):
         row, steered = self._planner.horizon.row(progress), progress.steered
         if row is None or not steered:
             return {}
-        parameters = list(places(self._base))
+        parameters = list(parameter_indices(self._base))
         pushes = ((p := parameters[k], self.state.in_force(LEADER, p, row)) for k in steered)
         return {p: push for p, push in pushes if push is not None and p.requires_grad}
 

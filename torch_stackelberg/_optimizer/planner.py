@@ -16,13 +16,19 @@ from .._model.evaluator import Evaluator
 from .._model.isolated import IsolatedModel
 from .._model.observer import Observer
 from .._model.parameters import Parameters
+from .._model.rollback import changing_weights
 from .._objective.rehearsal import with_smaller_passes
-from .._objective.rollback import changing_weights
 from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
 from .._report import VAL_DATA
 from .._warnings import warn
-from .base import at_evaluation_weights, keeps_other_weights, largest_rate, places, trainable
+from .base import (
+    at_evaluation_weights,
+    keeps_other_weights,
+    largest_rate,
+    parameter_indices,
+    trainable,
+)
 from .controls import ControlState, Plans
 from .exact import WholeHorizon
 from .final_weights import FinalWeights
@@ -103,11 +109,13 @@ class Planner:
 
     def plan(self) -> None:
         """Make a plan if one is due. If memory runs out, the agents make do with less."""
+        if start := self.limit_leader.start:
+            start.take_in_unfrozen()
         if not self.horizon.is_due(self.progress) or not trainable(self.base):
             return
-        for is_frugal in (False, True):
+        for is_short_of_memory in (False, True):
             try:
-                self._plan(is_frugal)
+                self._plan(is_short_of_memory)
                 return
             except Exception as error:
                 if self.settings.plan is not None or not is_out_of_memory(error):
@@ -135,7 +143,7 @@ class Planner:
             self.final_weights.remember()
 
     def commit(self, progress: Progress, plans: Plans) -> None:
-        controls, where = self.controls, places(self.base)
+        controls, where = self.controls, parameter_indices(self.base)
         controls.stored.update(plans)
         pairs = zip(where, progress.decays, strict=False)
         controls.decays = {p: decay for p, decay in pairs if decay}
@@ -146,7 +154,7 @@ class Planner:
     @property
     def trusted(self) -> ValidationLoss | None:
         """`val_data`, unless a limit is set on it."""
-        return None if any(limit.data is self.val for limit in self.limits) else self.val
+        return None if any(limit.name == VAL_DATA for limit in self.limits) else self.val
 
     @property
     def _sets(self) -> list[ValidationLoss]:
@@ -218,14 +226,14 @@ class Planner:
         candidates = trainable(self.base) if self.settings.plan is None else []
         return self.controls.coordinates.select(LEADER, candidates, self.model.ranks)
 
-    def _plan(self, is_frugal: bool) -> None:
+    def _plan(self, is_short_of_memory: bool) -> None:
         progress = self.progress.copy()
         with self.model.isolated():
             for data in self._sets:
                 data.find_requirements()  # The model may have moved to another device.
-            plans = self.horizon.plan(progress, is_frugal)
+            plans = self.horizon.plan(progress, is_short_of_memory)
         since = progress.step - progress.history[-1][0] if progress.history else math.inf
-        if FOLLOWER in plans or since >= self.settings.horizon(progress.step) / 100:
+        if FOLLOWER in plans or since >= self.settings.run_length(progress.step) / 100:
             progress.record(self._limit_figures(progress))
         self.commit(progress, plans)
 
@@ -238,7 +246,7 @@ class Planner:
                 data.find_requirements()
             if (trusted := self.trusted) is not None:
                 trusted.regroup()
-                if len(self.leaders) == 1:
+                if not any(isinstance(leader, TrustedSetLeader) for leader in self.leaders):
                     progress.val_loss = trusted.checked(trusted.value())
             for leader in self.leaders:
                 leader.finish(progress, dict(zip(changed, start, strict=True)))
@@ -253,6 +261,6 @@ class Planner:
         self.commit(progress, {LEADER: rows} if rows else {})
 
     def _limit_figures(self, progress: Progress) -> dict[str, float]:
-        named = (limit for limit in self.limits if limit.data is not self.val)
+        named = (limit for limit in self.limits if limit.name != VAL_DATA)
         figures = (x.report(progress.limits[x.name]).figures(x.name) for x in named)
         return {key: value for found in figures for key, value in found.items()}

@@ -14,32 +14,32 @@ _HISTORY_LENGTH = 1000
 class Progress:
     """Part of the checkpoint format: plain numbers and lists, and the same on every rank.
 
-    A plan works on a `copy()`, so lists are replaced and never changed. A *place* is a
-    parameter's position among all of the base's.
+    A plan works on a `copy()`, so lists are replaced and never changed. A parameter's *index* is
+    its position among all of the base's.
     """
 
     first_val_loss: float
     val_loss: float  # A running estimate; measured in full just after the terminal time
     step: int = 0
     looked_ahead_at: int = -1  # The follower's latest plan
-    checked_at: int = -1  # The leader's latest push
+    checked_at: int = -1  # The leader's latest push, under the name that the format gives it
     finished_at: int = -1
     train_draws: int = 0
     val_draws: int = 0
     pace: float = 1.0  # The look-ahead's step, as a share of the learning rate
     multiplier: float = 0.0  # The sum of the limits' λ
-    multiplier_unit: float = 0.0  # These two repeat the state of a limit on val_data,
-    multiplier_level: float = 0.0  # which is all that formats 1 and 2 have.
+    multiplier_unit: float = 0.0  # Only formats 1 and 2 use these two.
+    multiplier_level: float = 0.0
     gradient_norm: float = 0.0  # A recent maximum of |∇J0|
     trust: float = -1.0  # As in the report; negative before the move
-    steered: list[int] = field(default_factory=list)  # Places of the parameters that u1 acts on
+    steered: list[int] = field(default_factory=list)  # Indices of the parameters that u1 acts on
     history: list[list[float]] = field(default_factory=list)  # Rows of HISTORY_KEYS
 
     # Format 1 ends here.
     batch_size: int = 0  # As seen in the first step
     peak_rate: float = 0.0  # The largest learning rate at any of the follower's plans
-    first_norms: list[float] = field(default_factory=list)  # By place
-    decays: list[float] = field(default_factory=list)  # α/β, by place
+    first_norms: list[float] = field(default_factory=list)  # By index
+    decays: list[float] = field(default_factory=list)  # α/β, by index
     is_open_loop: bool = False  # Whether u2 is stored, or is −(α/β) θ at the present weights
     overfit: float = 0.0  # A running estimate of 1 − J0/Φ
     leader_effort: float = 0.0

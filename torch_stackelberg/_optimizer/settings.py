@@ -13,7 +13,7 @@ from .._report import VAL_DATA
 
 _FIRST_INTERVAL, _LAST_INTERVAL = 25, 200  # Plans space out as the run settles.
 CHEAP_WEIGHTS = 2**14  # With so few, the look-ahead's copies and passes go unnoticed.
-_SHORTEST_HORIZON = 200
+_SHORTEST_RUN = 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,6 +103,6 @@ class Settings:
     def looks_ahead(self, weights: int) -> bool:
         return self.asks_to_look_ahead or weights <= CHEAP_WEIGHTS
 
-    def horizon(self, step: int) -> int:
+    def run_length(self, step: int) -> int:
         """The run's length. One of unknown length is taken to be half over."""
-        return self.total_steps or max(2 * step, _SHORTEST_HORIZON)
+        return self.total_steps or max(2 * step, _SHORTEST_RUN)

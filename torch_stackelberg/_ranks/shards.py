@@ -124,4 +124,5 @@ def reset_after_failure(modules: Sequence[Any]) -> None:
 
 
 def _check(ranks: Ranks) -> None:
+    """A hook has to return None, or it would replace the module's arguments."""
     ranks.check()

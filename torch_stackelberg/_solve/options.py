@@ -88,9 +88,9 @@ class Options:
             LEADER: (1.0, self.leader_cost or horizon**2),
         }
         return {
-            role: Agent(weight, effort, coordinates.mask(role, weights), self.bound)
-            for role, (weight, effort) in costs.items()
-            if weight > 0 and role in coordinates.acting(weights)
+            role: Agent(state_cost, control_cost, coordinates.mask(role, weights), self.bound)
+            for role, (state_cost, control_cost) in costs.items()
+            if state_cost and coordinates.select(role, weights.parameters, weights.ranks).parameters
         }
 
     def constraint(self, uncontrolled: Path, earlier: Solution | None = None) -> Constraint:

@@ -83,7 +83,7 @@ class Solver:
     history: History
     algorithm: str
 
-    def finish(self, paths: list[Path]) -> Outcome:
+    def run(self, paths: list[Path]) -> Outcome:
         """Start from the one path in `paths`, and take it out, so that its memory can be freed."""
         if self.algorithm == NEWTON and (outcome := self._by_newton(paths)):
             return outcome

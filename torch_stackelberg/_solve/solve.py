@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from .._algorithms.driver import History, Outcome, Status
-from .._algorithms.newton.watch import StepTooLong
+from .._algorithms.newton.stalls import StepTooLong
 from .._data.sources import open_data
 from .._game.agent import FOLLOWER, LEADER
 from .._game.constraint import Constraint
@@ -232,7 +232,7 @@ def _solve_on_grid(
         del continued
 
     solver = Solver(game, train, val, grid, options, history, route.algorithm)
-    outcome = solver.finish(paths)
+    outcome = solver.run(paths)
     return _solution(game, outcome, solver.algorithm, MESSAGES[outcome.status])
 
 

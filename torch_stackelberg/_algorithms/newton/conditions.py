@@ -1,6 +1,6 @@
 """The equations that hold at an equilibrium, and their linearisation.
 
-With A_j = I − h H_j, and each control at the minimum of its Hamiltonian, u = −P p / effort:
+With A_j = I − h H_j, and each control at the minimum of its Hamiltonian, u = −P p / ε:
 
     θ_{j+1} = θ_j + h (−∇J0(θ_j) + u1_j + u2_j)          p_j = A_j p_{j+1} + h a θ_j
 
@@ -50,12 +50,14 @@ class Conditions:
         self.roles = [role for role in (LEADER, FOLLOWER) if role in game.agents]
         self.anticipates = stackelberg and FOLLOWER in game.agents
         agents, ones = [game.agents[role] for role in self.roles], torch.ones_like(game.start)
-        self.effort = agents[0].effort
+        self.control_cost = agents[0].control_cost
         self._own = torch.cat([agent.own(ones) for agent in agents]).cpu().double()
-        self._efforts = torch.cat([agent.effort * ones.cpu().double() for agent in agents])
+        self._control_costs = torch.cat(
+            [agent.control_cost * ones.cpu().double() for agent in agents]
+        )
         self._identity = eye = torch.diag(ones.cpu().double())
-        gains = [self.h * row.diag() for row in (self._own / self._efforts).split(self.size)]
-        weights = [[self.h * agent.weight * eye] for agent in agents]
+        gains = [self.h * row.diag() for row in (self._own / self._control_costs).split(self.size)]
+        weights = [[self.h * agent.state_cost * eye] for agent in agents]
         if self.anticipates:
             self._gain = _blocks([gains, [gains[1], 0 * eye]])
             self._running = _blocks([weights[0] + weights[1], [*weights[1], 0 * eye]])
@@ -67,7 +69,7 @@ class Conditions:
 
     def guess_from(self, trajectory: Tensor, controls: Controls) -> Guess:
         joined = torch.cat([controls[role] for role in self.roles], 1).cpu().double()
-        return self.guess_without_reaction(trajectory.cpu().double(), -self._efforts * joined)
+        return self.guess_without_reaction(trajectory.cpu().double(), -self._control_costs * joined)
 
     def guess_without_reaction(self, states: Tensor, costates: Tensor) -> Guess:
         """With ξ = 0, as at a Nash point."""
@@ -76,7 +78,7 @@ class Conditions:
         return self.guess(states, costates)
 
     def controls(self, guess: Guess) -> Controls:
-        joined = (-self._own * guess.costates / self._efforts).to(self.game.start)
+        joined = (-self._own * guess.costates / self._control_costs).to(self.game.start)
         parts = dict(zip(self.roles, joined.split(self.size, 1), strict=True))
         return {role: parts[role].contiguous() for role in self.game.agents}
 
@@ -133,7 +135,7 @@ class Conditions:
         errors[-1, : self.size] = final_gap
         for j in range(len(errors) - 1, 0, -1):
             torch.addmv(system.costate_gaps[j], system.backward[j], errors[j], out=errors[j - 1])
-        gaps = system.state_gaps * self._efforts[: system.state_gaps.shape[1]] / self.h
+        gaps = system.state_gaps * self._control_costs[: system.state_gaps.shape[1]] / self.h
         return math.sqrt(self.h * float((self._own * errors).square().sum() + gaps.square().sum()))
 
     def model_error(self, at: Linearised, trial: Guess, damping: float) -> float:
@@ -145,11 +147,13 @@ class Conditions:
         missed = trial.gradients - at.guess.gradients - linear
         foreseen = (moved * _apply(at.bending, moved)).sum() / 2
         error = (foreseen - (trial.costates[:, :d] * missed).sum()).abs()
-        error += self.effort / 2 * missed.square().sum()
+        error += self.control_cost / 2 * missed.square().sum()
         velocity = change.diff(dim=0) / h + linear
-        size = self.effort * velocity.square().sum() + (1 + damping) * moved.square().sum()
+        size = self.control_cost * velocity.square().sum() + (1 + damping) * moved.square().sum()
         # Against the whole cost, rounding alone makes an error of about the precision.
-        whole = trial.states[:, :d].square().sum() + trial.costates.square().sum() / self.effort
+        whole = (
+            trial.states[:, :d].square().sum() + trial.costates.square().sum() / self.control_cost
+        )
         return float(error / (size / 2 + self.field.precision ** (2 / 3) * whole + 1e-300))
 
 

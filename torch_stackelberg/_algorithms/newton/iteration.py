@@ -13,8 +13,8 @@ from ..._objective.expansion import Expansion
 from ..driver import History, Outcome, Status
 from .conditions import Conditions, Guess
 from .goal import Goal, Loss
-from .terminal import End, Reach, Terminal
-from .watch import Watch
+from .stalls import StallDetector
+from .terminal import End, EndResponse, Terminal
 
 # λ |Φ − z| at first, over the leader's cost. From λ = 0 the weights would first fall towards zero,
 # where many curves have a plateau. It is the weight that Φ gets by default without a target.
@@ -47,7 +47,7 @@ class Newton:
         """Leaves the last λ in `game.constraint`. Only if `may_shorten`, raises `StepTooLong`."""
         game, target = self.game, self.game.constraint.target
         goal = Goal(target, tol * (abs(target or 0.0) or abs(self.end.loss.value) or 1.0))
-        before, watch = self.end, Watch(goal)
+        before, stalls = self.end, StallDetector(goal)
         while True:
             end, controls = self.end, self.conditions.controls(self.at.guess)
             residual, costs = self._residual(), self._costs(controls)
@@ -60,9 +60,9 @@ class Newton:
                 if goal.is_met(Loss(end.loss.validation, path.end.cpu().double()), end.multiplier):
                     return history.outcome(Status.CONVERGED, path)
 
-            status = status or watch.verdict(before, end, residual, costs[LEADER])
+            status = status or stalls.verdict(before, end, residual, costs[LEADER])
             if may_shorten and history.ending is None:
-                watch.check_step(self.at.hessians, game.flow.step)
+                stalls.check_step(self.at.hessians, game.flow.step)
             is_cold = before is end and not end.is_solved
             if is_cold and end.multiplier == 0 and target not in (None, end.loss.value):
                 first = _FIRST_WEIGHT * costs[LEADER] / abs(end.loss.value - (target or 0.0))
@@ -100,29 +100,29 @@ class Newton:
             coupling = coupling + self._damping * conditions.damping(self.at)
         # The sweep holds θ(T) by a spring, and `Terminal` takes the spring away again. With a free
         # end the leader's problem need not be convex, although λΦ makes it so.
-        pin = conditions.effort / conditions.h
-        pushes = torch.eye(guess.costates.shape[1], d, dtype=coupling.dtype, device="cpu")
-        pinned = torch.nn.functional.pad(pin * pushes, (0, guess.states.shape[1] - d))
-        solved = dataclasses.replace(system, coupling=coupling).solve(pinned, pushes)
+        pin = conditions.control_cost / conditions.h
+        offsets = torch.eye(guess.costates.shape[1], d, dtype=coupling.dtype, device="cpu")
+        pinned = torch.nn.functional.pad(pin * offsets, (0, guess.states.shape[1] - d))
+        solved = dataclasses.replace(system, coupling=coupling).solve(pinned, offsets)
         if solved is None:
             return None
         states, costates = solved
         now = guess.states[-1, :d]
-        reach = Reach(
+        response = EndResponse(
             free=now + states[-1, :d, 0],
             compliance=-states[-1, :d, 1:],
             costate=guess.costates[-1, :d] - pin * now,
             pin=pin,
         )
-        terminal = Terminal(reach, self.end)
+        terminal = Terminal(response, self.end)
         end = terminal.solve(goal, growth)
         if end is None:
             return None
-        push = torch.cat([now.new_ones(1), terminal.push])
+        offset = torch.cat([now.new_ones(1), terminal.offset])
         moved = guess.states.clone()
-        moved[1:] += states @ push
+        moved[1:] += states @ offset
         moved[-1, :d] = end.loss.point
-        return conditions.guess(moved, guess.costates + costates @ push), end
+        return conditions.guess(moved, guess.costates + costates @ offset), end
 
     def _residual(self) -> float:
         end, costate = self.end, self.at.guess.costates[-1, : self.conditions.size]

@@ -20,8 +20,8 @@ class LinearSystem:
     state_gaps: Tensor  # c
     costate_gaps: Tensor  # e
 
-    def solve(self, pin: Tensor, pushes: Tensor) -> tuple[Tensor, Tensor] | None:
-        """y_1..y_n and p_1..p_n, where p_n = `pin` y_n + `pushes` q, as affine functions of q.
+    def solve(self, pin: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor] | None:
+        """y_1..y_n and p_1..p_n, where p_n = `pin` y_n + `offsets` q, as affine functions of q.
 
         Column 0 of each result is its value at q = 0, and the others are its derivatives. The
         sweep carries p_j = P_j y_j + s_j back. It returns None at a conjugate point, where
@@ -29,8 +29,8 @@ class LinearSystem:
         """
         steps, size = self.state_gaps.shape
         # Affine maps act on (y, 1, q).
-        value = torch.cat([pin, pin.new_zeros(len(pin), 1), pushes], 1)
-        room = (0, pushes.shape[1])
+        value = torch.cat([pin, pin.new_zeros(len(pin), 1), offsets], 1)
+        room = (0, offsets.shape[1])
         moves = torch.nn.functional.pad(_with_column(self.forward, self.state_gaps), room)
         sources = torch.nn.functional.pad(_with_column(self.coupling, self.costate_gaps), room)
         lower = torch.eye(value.shape[1], dtype=pin.dtype, device=pin.device)
@@ -39,10 +39,10 @@ class LinearSystem:
         for move, backward, source in reversed(
             list(zip(moves, self.backward, sources, strict=True))
         ):
-            pull = self.gain @ value
-            pivots.append(upper + pull[:, :size])
+            feedback = self.gain @ value
+            pivots.append(upper + feedback[:, :size])
             following = torch.linalg.solve_ex(
-                pivots[-1], move.addmm(pull[:, size:], lower, alpha=-1)
+                pivots[-1], move.addmm(feedback[:, size:], lower, alpha=-1)
             )
             transitions.append(torch.cat([following.result, lower]))
             values.append(value)

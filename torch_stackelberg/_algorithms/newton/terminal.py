@@ -20,8 +20,8 @@ _LEAP = 10.0  # The most that λ changes at once, so that θ(T) keeps to one val
 
 
 @dataclass(frozen=True)
-class Reach:
-    """A push q moves θ(T) to `free` − `compliance` q, and p1(T) to `costate` + q + `pin` θ(T)."""
+class EndResponse:
+    """At offset q, θ(T) is `free` − `compliance` q, and p1(T) is `costate` + q + `pin` θ(T)."""
 
     free: Tensor
     compliance: Tensor
@@ -38,16 +38,16 @@ class End:
 
 
 class Terminal:
-    """Trust-region Newton steps on the push q for a fixed λ, inside a search for λ."""
+    """Trust-region Newton steps on the offset q for a fixed λ, inside a search for λ."""
 
-    def __init__(self, reach: Reach, start: End) -> None:
-        self.reach, self.push = reach, torch.zeros_like(reach.free)
+    def __init__(self, response: EndResponse, start: End) -> None:
+        self.response, self.offset = response, torch.zeros_like(response.free)
         self._loss, self._multiplier, self._radius = start.loss, start.multiplier, start.radius
-        self._identity = torch.diag(torch.ones_like(reach.free))
+        self._identity = torch.diag(torch.ones_like(response.free))
         self._steps, self._has_moved = _STEPS, False
 
     def solve(self, goal: Goal, growth: float) -> End | None:
-        """The end that `push` then leads to, with λ at most `growth` times larger than before."""
+        """The end that `offset` then leads to, with λ at most `growth` times larger than before."""
         low, high, ceiling = -1.0, math.inf, growth * self._multiplier
         while (is_solved := self._settle()) and not goal.is_met(self._loss, self._multiplier, 0.5):
             excess, old = goal.excess(self._loss, self._multiplier), self._multiplier
@@ -76,7 +76,7 @@ class Terminal:
     def _slope(self, multiplier: float) -> float:
         """−dΦ/dλ."""
         gradient, matrix = self._loss.gradient, self._matrix(multiplier * self._loss.hessian)
-        return float(gradient @ self.reach.compliance @ _solve(matrix, gradient))
+        return float(gradient @ self.response.compliance @ _solve(matrix, gradient))
 
     def _settle(self) -> bool:
         """Step until p1(T) = λ ∇Φ; say whether the steps sufficed."""
@@ -95,9 +95,9 @@ class Terminal:
     def _step(self, curvature: Tensor, shift: float) -> bool:
         """Move if the cost falls as its model says. True if that has left nothing to gain."""
         loss, multiplier = self._loss, self._multiplier
-        push, move, damping = self._within_radius(curvature, shift)
+        offset, move, damping = self._within_radius(curvature, shift)
         length, curved = float(move.norm()), float(move @ curvature @ move)
-        eased = float(move @ (self.push - push)) - self.reach.pin * length**2
+        eased = float(move @ (self.offset - offset)) - self.response.pin * length**2
         foreseen = abs((curved + eased) / 2 + damping * length**2)
         rounding = multiplier * loss.noise
 
@@ -110,63 +110,64 @@ class Terminal:
         for _ in range(_CORRECTIONS):
             if not error > 0.1 * foreseen + 4 * rounding:
                 break
-            better, further, fall = self._corrected(trial, push, curvature, move, damping)
+            better, further, fall = self._corrected(trial, offset, curvature, move, damping)
             if not fall > 0:
                 break
-            trial, push, error = better, further, error - fall
+            trial, offset, error = better, further, error - fall
         if not (error <= 0.9 * foreseen + 4 * rounding and trial.gradient.isfinite().all()):
             self._radius = length / 3
             return False
         if error <= 0.25 * foreseen + 4 * rounding:
             self._radius = max(self._radius, 2 * length)
-        self._loss, self.push, self._has_moved = trial, push, True
+        self._loss, self.offset, self._has_moved = trial, offset, True
         return multiplier == 0 or (damping == shift and foreseen <= rounding)
 
     def _within_radius(self, curvature: Tensor, shift: float) -> tuple[Tensor, Tensor, float]:
-        """The push and the move of the least damped step that is short enough, and its damping."""
-        reach, loss = self.reach, self._loss
-        gap = reach.free - reach.compliance @ self.push - loss.point
-        wanted = self._multiplier * loss.gradient - self._costate(loss.point + gap, self.push)
+        """The offset, the move and the damping of the least damped step that is short enough."""
+        response, loss = self.response, self._loss
+        gap = response.free - response.compliance @ self.offset - loss.point
+        wanted = self._multiplier * loss.gradient - self._costate(loss.point + gap, self.offset)
         dampings = gap.new_tensor([shift])
         for _ in range(2):
             damped = curvature + dampings[:, None, None] * self._identity
             changes = _solve(self._matrix(damped), wanted + damped @ gap)
-            moves = gap - changes @ reach.compliance.T
+            moves = gap - changes @ response.compliance.T
             fits = moves.norm(dim=1) <= self._radius
             if fits.any() or self._multiplier == 0 or len(dampings) > 1:
                 break
-            enough = float(wanted.norm() + (curvature @ gap).norm() + reach.pin * gap.norm())
+            enough = float(wanted.norm() + (curvature @ gap).norm() + response.pin * gap.norm())
             dampings = shift + 2 * enough / self._radius * _LADDER
         k = int(fits.int().argmax()) if fits.any() else -1
-        return self.push + changes[k], moves[k], float(dampings[k])
+        return self.offset + changes[k], moves[k], float(dampings[k])
 
     def _corrected(
-        self, trial: Loss, push: Tensor, curvature: Tensor, move: Tensor, damping: float
+        self, trial: Loss, offset: Tensor, curvature: Tensor, move: Tensor, damping: float
     ) -> tuple[Loss, Tensor, float]:
         """From a `trial` on the valley's wall back towards its floor, and what the cost falls by.
 
         The old curvature serves for the steep directions. Damping keeps the others still.
         """
-        before = self._costate(trial.point, push)
+        before = self._costate(trial.point, offset)
         slope = self._multiplier * trial.gradient - before + damping * move
         damping += 2 * float(slope.norm() / move.norm())  # Go back by at most half the move.
         change = _solve(self._matrix(curvature + damping * self._identity), slope)
-        back = -self.reach.compliance @ change
+        back = -self.response.compliance @ change
         better = Loss(trial.validation, trial.point + back)
-        mean = (before + self._costate(better.point, push + change)) / 2
+        mean = (before + self._costate(better.point, offset + change)) / 2
         return (
             better,
-            push + change,
+            offset + change,
             self._multiplier * (trial.value - better.value) + float(mean @ back),
         )
 
-    def _costate(self, point: Tensor, push: Tensor) -> Tensor:
-        return self.reach.costate + push + self.reach.pin * point
+    def _costate(self, point: Tensor, offset: Tensor) -> Tensor:
+        return self.response.costate + offset + self.response.pin * point
 
     def _matrix(self, curvature: Tensor) -> Tensor:
-        """The derivative of p1(T) − λ ∇Φ by the push, if λΦ has this curvature."""
+        """The derivative of p1(T) − λ ∇Φ by the offset, if λΦ has this curvature."""
         return (
-            self._identity + (curvature - self.reach.pin * self._identity) @ self.reach.compliance
+            self._identity
+            + (curvature - self.response.pin * self._identity) @ self.response.compliance
         )
 
 

@@ -1,5 +1,6 @@
 """The leader that keeps limits, by pushing with u1 = −Σ λ_k ∇Φ_k throughout the run."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 
@@ -17,7 +18,7 @@ from ..._objective.training import TrainingLoss
 from ..._objective.validation import ValidationLoss
 from ..._report import VAL_DATA
 from ..._warnings import warn
-from ..base import gradient_norm, places, trainable
+from ..base import gradient_norm, parameter_indices, trainable
 from ..controls import Rows
 from ..progress import Progress, warn_of_drop
 from ..settings import Settings
@@ -60,7 +61,10 @@ class LimitLeader(Leader):
     def rehearse(self) -> None:
         for limit in self.limits:
             if (parameters := self._coordinates()).parameters:
-                rehearse_gradient(limit.data, parameters)
+                any_state = LimitState(first_loss=1.0, val_loss=1.0)
+                rehearse_gradient(
+                    limit.data, parameters, functools.partial(limit.loss_of, any_state)
+                )
 
     def has_work(self, progress: Progress) -> bool:
         return progress.multiplier > 0
@@ -111,6 +115,7 @@ class LimitLeader(Leader):
             states, parameters, trained, self._train, progress.val_draws, progress.step
         )
         enforcement.run(has_moved=trusted is not None)
+        progress.trust = min(progress.trust, progress.trust * enforcement.move_share)
         self._report_own_limit(progress)
         for limit, state in states.items():
             if isinstance(limit, RiseLimit):  # So far it is the loss on the watched examples.
@@ -128,8 +133,8 @@ class LimitLeader(Leader):
         return {limit: progress.limits[limit.name] for limit in self.limits}
 
     def _check_interval(self, progress: Progress) -> int:
-        horizon = self._settings.horizon(progress.step)
-        return _CHECK_INTERVAL // 2 if horizon <= _SHORT_RUN else _CHECK_INTERVAL
+        length = self._settings.run_length(progress.step)
+        return _CHECK_INTERVAL // 2 if length <= _SHORT_RUN else _CHECK_INTERVAL
 
     def _is_check_due(self, progress: Progress, state: LimitState) -> bool:
         interval = self._check_interval(progress) * (1 if state.level else 2)
@@ -148,19 +153,24 @@ class LimitLeader(Leader):
     def _check(
         self, progress: Progress, limit: TrackedLimit, state: LimitState, parameters: Parameters
     ) -> None:
-        horizon, elapsed = self._settings.horizon(progress.step), progress.step - state.checked_at
+        length, elapsed = self._settings.run_length(progress.step), progress.step - state.checked_at
         limit.check(state, self._check_interval(progress) / _STEPS_PER_BATCH)
         state.checked_at, state.checks = progress.step, state.checks + 1
         if not parameters.parameters:
             return
-        excess, was_highest = limit.excess(state, progress.step / horizon), limit.is_futile(state)
+        excess, was_highest = (
+            limit.excess(state, progress.step / length),
+            limit.is_at_highest_level(state),
+        )
         if excess > 0 and not state.unit:
             state.unit = self._unit(limit, parameters)
         # A run of unknown length may end at any time, so its λ may be as high as at the end.
         highest = limit.highest_level(state, progress.step / (self._settings.total_steps or 1))
-        update_multiplier(state, excess, elapsed / horizon, highest)
-        if limit.is_futile(state) and not was_highest:
-            _warn_of_conflict([x.name for x, s in self._states(progress).items() if x.is_futile(s)])
+        update_multiplier(state, excess, elapsed / length, highest)
+        if limit.is_at_highest_level(state) and not was_highest:
+            _warn_of_conflict(
+                [x.name for x, s in self._states(progress).items() if x.is_at_highest_level(s)]
+            )
 
     def _unit(self, limit: TrackedLimit, parameters: Parameters) -> float:
         """A loss of the limit's own may have any scale, so its gradient is compared with J0's."""
@@ -176,7 +186,7 @@ class LimitLeader(Leader):
         """Unless `is_measured`, it goes by the last measurements and the host does not wait."""
         terms = self.terms(progress, progress.val_draws, True)
         progress.checked_at, progress.val_draws = progress.step, progress.val_draws + 1
-        push, ranks, where = parameters.zeros(), parameters.ranks, places(self._base)
+        push, ranks, where = parameters.zeros(), parameters.ranks, parameter_indices(self._base)
         add_gradient(terms, parameters, push)
         norms, steered = parameters.norms(push), set(progress.steered)
         if is_measured:
@@ -205,9 +215,8 @@ class LimitLeader(Leader):
     def _report_own_limit(self, progress: Progress) -> None:
         """With the arguments `target` and `max_rise`, the limit's loss is the run's Φ."""
         for limit, state in self._states(progress).items():
-            if limit.data.name == VAL_DATA:
-                progress.val_loss, progress.multiplier_unit = state.val_loss, state.unit
-                progress.multiplier_level = state.level
+            if limit.name == VAL_DATA:
+                progress.val_loss = state.val_loss
                 if isinstance(limit, RiseLimit):
                     progress.rise, progress.rise_error = state.rise, state.rise_error
                     progress.held_out_loss = state.val_loss

@@ -26,18 +26,22 @@ class TrustedSetLeader(Leader):
         val: ValidationLoss,
         train: TrainingLoss,
         coordinates: Callable[[], Parameters],
-        owns_statistics: bool,
+        may_change_statistics: bool,
         budget: float | None,
         limits: LimitLeader,
     ) -> None:
         self._val, self._train, self._coordinates = val, train, coordinates
-        self._owns_statistics, self._budget, self._limits = owns_statistics, budget, limits
+        self._may_change_statistics, self._budget, self._limits = (
+            may_change_statistics,
+            budget,
+            limits,
+        )
         self._can_move = check_trusted_set(val, train)
 
     def rehearse(self) -> None:
         if (parameters := self._coordinates()).parameters:
             rehearse_gradient(self._val, parameters)
-            Move(self._val, self._train, parameters, self._owns_statistics).rehearse()
+            Move(self._val, self._train, parameters, self._may_change_statistics).rehearse()
 
     def has_work(self, progress: Progress) -> bool:
         return self._can_move
@@ -55,7 +59,7 @@ class TrustedSetLeader(Leader):
         def limit_terms(step: int) -> list[Term]:
             return self._limits.terms(progress, progress.val_draws + step, is_training=False)
 
-        move = Move(self._val, self._train, parameters, self._owns_statistics, limit_terms)
+        move = Move(self._val, self._train, parameters, self._may_change_statistics, limit_terms)
         outcome = move.run([trained[p] for p in parameters.parameters], gradients)
         # Training that went on from an earlier move may have kept some of what it fitted.
         is_unseen = progress.trust <= 0 or progress.finished_at == progress.step

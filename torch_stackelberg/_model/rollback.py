@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from .._model.isolated import IsolatedModel
-from .._model.parameters import Parameters
+from .isolated import IsolatedModel
+from .parameters import Parameters
 
 
 @contextmanager

@@ -22,7 +22,7 @@ class StepTooLong(Exception):
         self.curvature = curvature
 
 
-class Watch:
+class StallDetector:
     def __init__(self, goal: Goal) -> None:
         self._goal, self._idle, self._unstable = goal, 0, 0
         self._best = self._closest = math.inf  # The residual, and the distance from the goal

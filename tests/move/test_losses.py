@@ -1,0 +1,46 @@
+"""Losses that do more than call one criterion on the outputs."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from torch_stackelberg import steer
+
+from ..problems import TEST, blobs, classifier, fitted, val_loss
+
+DISTANCES = {
+    "a root": lambda outputs, y: F.mse_loss(outputs, y).sqrt(),
+    "the target first": lambda outputs, y: F.mse_loss(y, outputs),
+    "a term by hand": lambda outputs, y: F.mse_loss(outputs, y) + (outputs - y).abs().mean(),
+}
+
+
+@pytest.mark.parametrize("name", DISTANCES)
+def test_a_biased_regression_is_mended_whatever_the_training_labels_are(name):
+    x = torch.randn(1100, 4)
+    y, train = x[:, :1] + 0.1 * torch.randn(1100, 1), (x[100:], x[100:, :2].sum(1, keepdim=True))
+    model = fitted(nn.Linear(4, 1), train, 300, F.mse_loss)
+    assert F.mse_loss(model(x), y) > 0.8
+    steer(model, (x[:100], y[:100]), loss_fn=DISTANCES[name], train_data=train)
+    assert F.mse_loss(model(x), y) < 0.1
+
+
+def with_a_rare_term(outputs, y):
+    is_rare = y >= 3
+    loss = F.cross_entropy(outputs, y % 3)
+    return loss + 0.1 * F.cross_entropy(outputs[is_rare], y[is_rare] % 3) if is_rare.any() else loss
+
+
+def on_unsure_examples(outputs, y):
+    is_unsure = outputs.softmax(1).amax(1) < 0.9
+    return F.cross_entropy(outputs[is_unsure], y[is_unsure] % 3)
+
+
+@pytest.mark.parametrize("loss_fn", [with_a_rare_term, on_unsure_examples])
+def test_criteria_that_vary_from_pass_to_pass(loss_fn):
+    model, (x, y) = fitted(classifier()), blobs(200, 2)
+    y[::100] += 3
+    before = val_loss(model, TEST)
+    steer(model, (x, y), loss_fn=loss_fn, train_data=blobs(192, 1, flip=0.45))
+    assert val_loss(model, TEST) < 0.9 * before
