@@ -34,6 +34,7 @@ TIMED: list[tuple[str, int, int, dict[str, Any]]] = [
         for options in ({}, {"target": 0.5})
     ),
     ("clean_cnn", 500, 1500, {}),
+    *(("trained_cnn", 400, steps, {"max_rise": 0.5}) for steps in (600, 1500)),
     ("resnet18", 500, 1500, {}),
 ]
 MEASURED = ("resnet18", "wide_mlp", "long_context", "distilgpt2", "lora")

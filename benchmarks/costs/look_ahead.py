@@ -2,7 +2,7 @@
 
 Usage: torchrun --standalone --nproc-per-node 2 -m benchmarks.look_ahead
 
-Rank 0 makes the runs on one rank while rank 1 waits. A time is the median over 12 look-aheads.
+Rank 0 makes the runs on one rank while rank 1 waits. A time is the median over 4 look-aheads.
 """
 
 import statistics
@@ -33,7 +33,7 @@ def seconds(name: str, group: Any) -> float:
         return result
 
     with mock.patch.object(LookAhead, "plan", timed):
-        list(training(work, 13, OPTIONS | {"process_group": group}))
+        list(training(work, 5, OPTIONS | {"process_group": group}))
     return statistics.median(times)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from benchmarks.common.tasks import Pair, Setup, load_task
-from benchmarks.limits.task_pairs import LanguageModel, token_loss
+from benchmarks.limits.task_pairs import LanguageModel, new_classes, token_loss
 from examples.vision.models import build_model
 
 
@@ -36,6 +36,12 @@ def cnn(val_size: int = 500) -> Workload:
 
 def clean_cnn(val_size: int = 500) -> Workload:
     return _on_images(build_model("cnn", (1, 14, 14), 10), "cnn", 128, val_size, "clean")
+
+
+def trained_cnn(_: int = 400) -> Workload:
+    """It knows five classes, of which it keeps 400 images, and learns the other five."""
+    pair = new_classes(0)
+    return Workload(pair.model, pair.base(pair.model), pair.new.train, pair.new.val, pair.batch)
 
 
 def wide_cnn(val_size: int = 500) -> Workload:

@@ -141,7 +141,14 @@ def _cell(values: np.ndarray, digits: int, sign: str = "") -> str:
 
 if __name__ == "__main__":
     use_one_thread()
-    header = ["Limit", "Rise", "Runs over the limit", "Over 1.3 times it", "Score", "Time"]
+    header = [
+        "Limit",
+        "Rise",
+        "Runs over the limit",
+        "Over 1.3 times it",
+        "Score",
+        "Time, from separate runs",
+    ]
     header += ["Plain: rise, score", "Ahead of interpolation", "Of replay", "Of distillation"]
     head("A limit on forgetting", header)
     for name in sys.argv[1:] or PAIRS:

@@ -9,6 +9,7 @@ cached models, so a new idea for the move costs minutes.
 import contextlib
 import sys
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -22,17 +23,24 @@ from benchmarks.move.real_sets import SETS
 from benchmarks.move.rivals import train
 from torch_stackelberg import StackelbergOptimizer, steer
 
-SEEDS, TUNING_SEEDS = range(5), range(100, 103)
+SEEDS, TUNING_SEEDS = range(5), range(100, 102)
 CONSTANTS = {
     "pull": ["_move.move._PULL_EXAMPLES"],
     "shift": ["_move.output_map._SHIFT_VARIANCE"],
     "step": ["_objective.momentum._STEP"],
     "softening": ["_move.move.SOFTENING", "_move.output_map.SOFTENING"],
+    "margin": ["_move.votes._UNCHANGED_MARGIN"],
+    "stretches": ["_move.votes._STRETCHES"],
 }
-# Changes from the defaults. Each after the second differs from it in one constant.
-CANDIDATES = [
+# The defaults, and changes of one constant each
+CANDIDATES: list[dict[str, Any]] = [
     {},
-    *({"step": 0.2} | x for x in ({}, {"pull": 7.0}, {"softening": 1.0}, {"shift": 0.1})),
+    {"step": 0.2},
+    {"pull": 7.0},
+    {"softening": 1.0},
+    {"shift": 0.1},
+    {"margin": 0.0},
+    {"stretches": [1.0]},
 ]
 
 
@@ -49,7 +57,7 @@ def ours(problem: Problem) -> dict[str, float]:
     }
 
 
-def steered(problem: Problem, changes: dict[str, float]) -> float:
+def steered(problem: Problem, changes: dict[str, Any]) -> float:
     model = problem.plain_model(task := problem.task())
     with contextlib.ExitStack() as patches:
         for name, value in changes.items():
@@ -74,7 +82,7 @@ def compare(folder: Path, size: int) -> None:
 
 
 def choose(folder: Path, sizes: list[int]) -> None:
-    def lead(row: list[Problem], changes: dict[str, float]) -> float:
+    def lead(row: list[Problem], changes: dict[str, Any]) -> float:
         scores = [Store("real_defaults").get([*p.key, changes], steered, p, changes) for p in row]
         return float(np.mean(scores - best_in_hindsight(row)))
 

@@ -3,7 +3,8 @@
 Usage: torchrun --standalone --nproc-per-node 2 -m benchmarks.ranks [predict | PROBLEM ...]
 
 Each process has one thread. Rank 0 makes the one-process runs while rank 1 waits. A time is the
-best of two whole calls of `solve`. With `predict`, it projects the gain from more ranks instead.
+best of two whole calls of `solve`. The ceiling is what two cores gain on this machine if both run
+the one-process route at once, without any communication. With `predict`, it projects the gain from more ranks instead.
 """
 
 import dataclasses
@@ -32,6 +33,7 @@ HEADER = (
     "2 ranks",
     "Speed-up over the faster",
     "The same in CPU time",
+    "The machine's ceiling",
     "Exact residual",
     "Memory per rank",
 )
@@ -101,7 +103,9 @@ def measure(problem: Network) -> tuple | None:
     shared, shared_time, shared_cpu = timed(problem, algorithm="intermediate", **world)
     busiest = torch.tensor(shared_cpu)
     dist.all_reduce(busiest, dist.ReduceOp.MAX)
-    memory = live_bytes(problem, **world)
+    memory = live_bytes(problem, slices=2, **world)
+    dist.barrier()
+    side_by_side = timed(problem, 1, algorithm="intermediate", slices=4)[1]
     if dist.get_rank():
         return None
     one, one_time, one_cpu = timed(problem, algorithm="augmented")
@@ -112,6 +116,7 @@ def measure(problem: Network) -> tuple | None:
         *(f"{run.iterations}; {seconds:.2f} s" for run, seconds in runs),
         min(one_time, sliced_time) / shared_time,
         min(one_cpu, sliced_cpu) / float(busiest),
+        2 * sliced_time / side_by_side,
         f"{true_residual(problem, shared):.0e}",
         memory / live_bytes(problem, slices=2),
     )
