@@ -25,7 +25,7 @@ from torch_stackelberg import StackelbergOptimizer, steer
 
 SEEDS, TUNING_SEEDS = range(5), range(100, 102)
 CONSTANTS = {
-    "pull": ["_move.move._PULL_EXAMPLES"],
+    "pull": ["_move.descent._PULL_EXAMPLES"],
     "shift": ["_move.output_map._SHIFT_VARIANCE"],
     "step": ["_objective.momentum._STEP"],
     "softening": ["_move.move.SOFTENING", "_move.output_map.SOFTENING"],
@@ -36,7 +36,7 @@ CONSTANTS = {
 CANDIDATES: list[dict[str, Any]] = [
     {},
     {"step": 0.2},
-    {"pull": 7.0},
+    {"pull": 30.0},
     {"softening": 1.0},
     {"shift": 0.1},
     {"margin": 0.0},

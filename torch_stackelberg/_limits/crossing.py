@@ -24,7 +24,7 @@ def descend_across(
 ) -> bool:
     """Descend from `start` until just across a boundary, or with `stop_short` until just before it.
 
-    Only steps 1, 2, 4, ... and the last are tried. If none is across, nothing has changed.
+    Only steps 1, 2, 4, ... and the last are tried. If none is across, it stays at the last.
     """
     descent = NormalisedMomentum(parameters)
     descent.start(start)
@@ -41,7 +41,6 @@ def descend_across(
             short, enough = bisect(is_across_at)
             parameters.assign(start, move, short if stop_short else enough)
             return True
-    parameters.assign(start)
     return False
 
 

@@ -13,10 +13,12 @@ from .._ranks.shards import local
 from .._warnings import warn
 from .crossing import bisect, descend_across, furthest_share
 from .rise import RiseLimit, upper_bound
+from .starting_model import StartingModel
 from .target import MARGIN, TargetLimit
 from .tracked import LimitState, TrackedLimit
 
 _MOST_STEPS_DOWN, _MOST_STEPS_UP, _MOST_PULLS = 128, 32, 1024
+_ROUND, _RETREAT = 64, 0.025  # The steps of a round, and the share that is given up after the first
 _TRIFLE = 0.02  # Of what was learnt. A retreat that gives up less is not worth a search for more.
 _OVERSHOOT = 0.08  # How far under z a leader that has pushed may end, as a share of z
 
@@ -49,8 +51,7 @@ class Enforcement:
         if not broken and not has_moved:
             self._give_back_overshoot()
         elif broken and (has_moved or any(isinstance(limit, TargetLimit) for limit in broken)):
-            if not self._descend(broken, has_moved, _MOST_STEPS_DOWN) and has_moved:
-                self._shorten_move()
+            self._descend_or_shorten(broken, has_moved)
             broken, has_moved = self._measure(), True
         if any(isinstance(limit, RiseLimit) for limit in broken):
             self._retreat_or_descend(broken, has_moved)
@@ -61,9 +62,17 @@ class Enforcement:
             limit.measure(state)
         return [limit for limit, state in self.states.items() if not limit.is_met(state)]
 
-    def _descend(self, broken: list[TrackedLimit], has_moved: bool, most_steps: int) -> bool:
-        """Descend on the limits that bind until all hold. If that fails, nothing has changed."""
+    def _descend_or_shorten(self, broken: list[TrackedLimit], has_moved: bool) -> None:
         start = self.parameters.clone() if has_moved else self._trained(self.parameters)
+        if self._descend(broken, start, _MOST_STEPS_DOWN):
+            return
+        self.parameters.assign(start)
+        del start
+        if has_moved:
+            self._shorten_move()
+
+    def _descend(self, broken: list[TrackedLimit], start: list[Tensor], most_steps: int) -> bool:
+        """Descend on the limits that bind. Returns whether that has made all of them hold."""
         weights = {
             limit: max(state.multiplier, (state.unit or 1.0) * (limit in broken))
             for limit, state in self.states.items()
@@ -115,7 +124,7 @@ class Enforcement:
             untrained, retreated, trained = map(training_loss_at, (0.0, kept, 1.0))
             is_costly = retreated - trained > _TRIFLE * (untrained - trained)
             most_steps = min(max(round((1 - kept) * self.steps), 2), _MOST_PULLS)
-            has_descended = is_costly and self._descend(broken, False, most_steps)
+            has_descended = is_costly and self._descend_in_rounds(broken, start, most_steps)
             if has_descended and self.train.estimate(self.seed) < retreated:
                 self._measure()
                 return
@@ -127,6 +136,23 @@ class Enforcement:
                 f"{1 - kept:.0%} of the way back to their start, so little was learnt. Raise the "
                 "limit, keep more examples, or train for longer."
             )
+
+    def _descend_in_rounds(
+        self, broken: list[TrackedLimit], start: StartingModel, most_steps: int
+    ) -> bool:
+        """After each round that fails, go a growing share of the way back to the starting model.
+
+        The next round mends what that does to BatchNorm's fit, which a retreat alone cannot.
+        """
+        rounds = max(most_steps // _ROUND, 1)
+        for done in range(1, rounds + 1):
+            here = self.parameters.clone() if done > 1 else self._trained(self.parameters)
+            if self._descend(broken, here, most_steps // rounds):
+                return True
+            del here
+            present = {p: local(p) for p in self.trained}
+            start.interpolate(present, start.present_statistics(), 1 - _RETREAT * done)
+        return False
 
     def _furthest_share(self, retreat_to: Callable[[float], None]) -> tuple[float, RiseLimit]:
         """The share of the way from the start that keeps every rise, and the limit that sets it."""
@@ -160,7 +186,7 @@ class Enforcement:
         loss_of = functools.partial(train.evaluator.loss, mode=train.evaluator.gradient_mode)
         trained, unused = self._trained(self.parameters), self.seed + _MOST_STEPS_UP + 1
         before = train.estimate(unused)
-        descend_across(
+        is_near = descend_across(
             self.parameters,
             trained,
             lambda step: [Term(train, train.draw(self.seed + step), loss_of)],
@@ -168,7 +194,7 @@ class Enforcement:
             _MOST_STEPS_UP,
             stop_short=True,
         )
-        if not train.estimate(unused) < before:
+        if not (is_near and train.estimate(unused) < before):
             self.parameters.assign(trained)
         self._measure()
 
