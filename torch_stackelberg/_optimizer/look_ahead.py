@@ -146,7 +146,7 @@ class LookAhead:
 
     def _to_velocity(self, role: str, k: int) -> Tensor:
         """v / u. The leader's control passes through the base, and the follower's does not."""
-        scale = self.window.scales[k]
+        scale = self.window.scale(k)
         return scale if role == LEADER else (self.window.rates[k] / scale).nan_to_num_(0.0)
 
     def _final_costate(self, role: str, x: Tensor) -> Tensor:

@@ -23,25 +23,29 @@ from .base import step_scale
 
 
 class Window:
-    """Translates between θ and x.
-
-    Attributes:
-        rates: Each parameter's h.
-        scales: Each parameter's S, on the device of the game.
-    """
+    """Translates between θ and x. S is computed when needed, since it is a large tensor."""
 
     def __init__(self, base: Optimizer, weights: Parameters) -> None:
         groups = {p: group for group in base.param_groups for p in group["params"]}
         self.weights, self.present = weights, weights.tensors
-        self.rates = [float(groups[p]["lr"]) for p in weights.parameters]
-        scales = (step_scale(base, p, groups[p]) for p in weights.parameters)
-        self.scales = [scale.to(weights.device, weights.dtype) for scale in scales]
+        self._base, self._groups = base, [groups[p] for p in weights.parameters]
+        self.rates = [float(group["lr"]) for group in self._groups]  # h
+
+    def scale(self, k: int) -> Tensor:
+        """S for the parameter at position `k`, on the device of the game."""
+        scale = step_scale(self._base, self.weights.parameters[k], self._groups[k])
+        return scale.to(self.weights.device, self.weights.dtype)
 
     def weights_at(self, x: Tensor, v: Tensor | None = None, length: float = 0.0) -> list[Tensor]:
         """θ at x + length · v."""
-        points = self.weights.split(x.clone() if v is None else x.add(v, alpha=length))
-        rows = zip(points, self.scales, self.present, strict=True)
-        return [point.mul_(scale).to(start).add_(start) for point, scale, start in rows]
+        points = self.weights.split(x)
+        directions = points if v is None else self.weights.split(v)
+        return [
+            point.add(direction, alpha=length).mul_(self.scale(k)).to(start).add_(start)
+            for k, (start, point, direction) in enumerate(
+                zip(self.present, points, directions, strict=True)
+            )
+        ]
 
 
 @dataclass
@@ -69,7 +73,7 @@ class BatchField:
         distance = rounding ** (1 / 3) * (weights.norm(window.present) or 1.0)
         results = torch.zeros(vectors.shape, dtype=theta.dtype, device=theta.device)
         for v, result in zip(vectors, results, strict=True):
-            sizes = [(s * x).norm() for s, x in zip(window.scales, weights.split(v), strict=True)]
+            sizes = [(window.scale(k) * piece).norm() for k, piece in enumerate(weights.split(v))]
             if 0 < (size := float(torch.stack(sizes).norm())) < math.inf:
                 for step in (distance / size, -distance / size):
                     self._add_gradient(window.weights_at(theta, v, step), result, 1 / (2 * step))
@@ -86,10 +90,8 @@ class BatchField:
             self.train.add_gradient(self._batches, loss_of, weights, weights.split(total), factor)
 
     def _scaled(self, vectors: Tensor) -> Tensor:
-        for piece, scale in zip(
-            self.window.weights.split(vectors), self.window.scales, strict=True
-        ):
-            piece.mul_(scale)
+        for k, piece in enumerate(self.window.weights.split(vectors)):
+            piece.mul_(self.window.scale(k))
         return vectors
 
 
