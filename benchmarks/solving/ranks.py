@@ -4,7 +4,8 @@ Usage: torchrun --standalone --nproc-per-node 2 -m benchmarks.ranks [predict | P
 
 Each process has one thread. Rank 0 makes the one-process runs while rank 1 waits. A time is the
 best of two whole calls of `solve`. The ceiling is what two cores gain on this machine if both run
-the one-process route at once, without any communication. With `predict`, it projects the gain from more ranks instead.
+the one-process route at once, without any communication. With `predict`, it projects the gain
+from more ranks instead.
 """
 
 import dataclasses
