@@ -141,7 +141,7 @@ class RiseLimit(TrackedLimit):
 
     def _compare(self, turn: int, count: int) -> tuple[float, float, float] | None:
         """On one part: the starting loss, the rise, and its standard error."""
-        batches, places = self.part(turn, count), self.watched[turn % count :: count]
+        batches, places = self.part(turn, count), self.places_in(turn, count)
         key = turn % count, count, self.data.pass_size, self.start.version
         if key not in self._before:
             with self.start.in_place():

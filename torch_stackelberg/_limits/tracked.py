@@ -115,8 +115,11 @@ class TrackedLimit(ABC):
 
     def part(self, turn: int, count: int) -> list[Batch]:
         """The batches of the part whose turn it is."""
-        data = self.data
-        return self._parts.get(turn, count, lambda k: data.parts(self.watched[k % count :: count]))
+        return self._parts.get(turn, count, lambda k: self.data.parts(self.places_in(k, count)))
+
+    def places_in(self, turn: int, count: int) -> Sequence[int]:
+        """The watched places in the part whose turn it is."""
+        return self.watched[turn % count :: count]
 
     def forget_batches(self) -> None:
         self._draws, self._parts = _ReadAhead(self.data), _ReadAhead(self.data)

@@ -115,7 +115,8 @@ class LimitLeader(Leader):
             states, parameters, trained, self._train, progress.val_draws, progress.step
         )
         enforcement.run(has_moved=trusted is not None)
-        progress.trust = min(progress.trust, progress.trust * enforcement.move_share)
+        if progress.trust > 0:  # It is negative if there was no move.
+            progress.trust *= enforcement.move_share
         self._report_own_limit(progress)
         for limit, state in states.items():
             if isinstance(limit, RiseLimit):  # So far it is the loss on the watched examples.
@@ -158,10 +159,8 @@ class LimitLeader(Leader):
         state.checked_at, state.checks = progress.step, state.checks + 1
         if not parameters.parameters:
             return
-        excess, was_highest = (
-            limit.excess(state, progress.step / length),
-            limit.is_at_highest_level(state),
-        )
+        excess = limit.excess(state, progress.step / length)
+        was_highest = limit.is_at_highest_level(state)
         if excess > 0 and not state.unit:
             state.unit = self._unit(limit, parameters)
         # A run of unknown length may end at any time, so its λ may be as high as at the end.

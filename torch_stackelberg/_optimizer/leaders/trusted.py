@@ -31,11 +31,8 @@ class TrustedSetLeader(Leader):
         limits: LimitLeader,
     ) -> None:
         self._val, self._train, self._coordinates = val, train, coordinates
-        self._may_change_statistics, self._budget, self._limits = (
-            may_change_statistics,
-            budget,
-            limits,
-        )
+        self._may_change_statistics = may_change_statistics
+        self._budget, self._limits = budget, limits
         self._can_move = check_trusted_set(val, train)
 
     def rehearse(self) -> None:
@@ -54,7 +51,7 @@ class TrustedSetLeader(Leader):
             return
         gradients = round((self._budget or _BUDGET) * progress.step)
         # A short run may need as long a move as a long one does.
-        gradients = max(gradients, 1) if self._budget else max(gradients, GRADIENTS)
+        gradients = gradients if self._budget else max(gradients, GRADIENTS)
 
         def limit_terms(step: int) -> list[Term]:
             return self._limits.terms(progress, progress.val_draws + step, is_training=False)
