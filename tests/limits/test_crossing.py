@@ -20,4 +20,7 @@ from torch_stackelberg._limits.crossing import furthest_share
     ids=["parabola", "tight", "it falls first", "line", "exponential", "not finite"],
 )
 def test_the_share_is_just_short_of_the_boundary(rise_at, limit, boundary):
-    assert 0.75 * boundary < furthest_share(rise_at, rise_at(1.0), limit) <= boundary + 1e-9
+    visited = []
+    ends = -limit, rise_at(1.0) - limit
+    share = furthest_share(visited.append, lambda: rise_at(visited[-1]) - limit, *ends)
+    assert 0.75 * boundary < share <= boundary + 1e-9

@@ -138,6 +138,16 @@ def test_limits_that_conflict_are_named():
     assert optimizer.report().target_met is False
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_conflict_with_a_limit_that_held_at_the_start_is_named_before_the_run_ends():
+    model, contrary = pretrained(), (OTHER[0], (OTHER[1] + 1) % 3)
+    kept = Limit(OTHER, target=val_loss(model, OTHER) + 0.05)
+    limits = {"kept": kept, "contrary": Limit(contrary, target=0.4)}
+    optimizer = without_val_data(model, limits, total_steps=200)
+    with pytest.warns(UserWarning, match="'kept' and 'contrary' seem to conflict"):
+        train(model, optimizer, 120)
+
+
 def test_a_resumed_run_is_bit_equal():
     model, file = pretrained(), io.BytesIO()
     optimizer = without_val_data(model, two_limits())

@@ -111,15 +111,15 @@ class RiseLimit(TrackedLimit):
         aim = self.max_rise * (_AIM if state.level else _AIM / 2)
         noise = _STEP_NOISE * abs(state.first_loss)
         aim += noise * max(1 - time, 0)
-        return (upper_bound(state) - aim) / (max(self.max_rise, noise) or 1.0)
+        return (_upper_bound(state) - aim) / (max(self.max_rise, noise) or 1.0)
 
     def measure(self, state: LimitState) -> None:
         self.data.update_spectral_norms()
         before, state.rise, state.rise_error = self._compare(0, 1) or (math.nan,) * 3
         state.val_loss = before + state.rise
 
-    def is_met(self, state: LimitState) -> bool:
-        return upper_bound(state) <= self.max_rise
+    def violation(self, state: LimitState) -> float:
+        return (_upper_bound(state) - self.max_rise) / (self.max_rise or 1.0)
 
     def is_met_at_start(self, state: LimitState) -> bool:
         return True
@@ -171,7 +171,7 @@ class RiseLimit(TrackedLimit):
         return torch.tensor(list(sums.values()), dtype=torch.float64, device="cpu")
 
 
-def upper_bound(state: LimitState) -> float:
+def _upper_bound(state: LimitState) -> float:
     """The rise that the evidence does not rule out."""
     return state.rise + _ERRORS * state.rise_error
 

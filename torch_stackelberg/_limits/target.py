@@ -46,8 +46,8 @@ class TargetLimit(TrackedLimit):
     def measure(self, state: LimitState) -> None:
         state.val_loss = self.data.value()
 
-    def is_met(self, state: LimitState) -> bool:
-        return state.val_loss <= self.target
+    def violation(self, state: LimitState) -> float:
+        return (state.val_loss - self.target) / (abs(self.target) or 1.0)
 
     def is_met_at_start(self, state: LimitState) -> bool:
         return state.first_loss <= self.target

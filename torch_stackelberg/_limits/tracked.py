@@ -13,6 +13,7 @@ from .._objective.validation import ValidationLoss
 from .._report import LimitReport
 from .centring import with_centred_gradients
 
+_HIGH, _HIGHEST = 10.0, 100.0  # Values of λ
 _RAMP = 0.75  # The share of the run in which the bound on λ grows from 1 to its full height
 
 
@@ -29,6 +30,11 @@ class LimitState:
     unit: float = 0.0  # The λ at which this loss weighs as much as the training loss
     checked_at: int = 0
     checks: int = 0
+
+    @property
+    def is_high(self) -> bool:
+        """Whether the limit far outweighs the training loss."""
+        return self.level >= _HIGH
 
 
 class TrackedLimit(ABC):
@@ -71,10 +77,11 @@ class TrackedLimit(ABC):
 
     @abstractmethod
     def measure(self, state: LimitState) -> None:
-        """Measure in full what `is_met` depends on."""
+        """Measure in full what `violation` depends on."""
 
     @abstractmethod
-    def is_met(self, state: LimitState) -> bool: ...
+    def violation(self, state: LimitState) -> float:
+        """How far the bound is exceeded, as a share of it. It is 0 or less if the bound holds."""
 
     @abstractmethod
     def is_met_at_start(self, state: LimitState) -> bool: ...
@@ -85,19 +92,19 @@ class TrackedLimit(ABC):
     @abstractmethod
     def describe_miss(self, state: LimitState) -> str: ...
 
+    def is_met(self, state: LimitState) -> bool:
+        return self.violation(state) <= 0
+
     def warn_if_too_small(self, state: LimitState) -> None:  # noqa: B027
         """Only a limit that holds examples out needs a certain number of them."""
 
-    def highest_level(self, state: LimitState, time: float = 1.0) -> float:
+    def highest_level(self, state: LimitState, time: float) -> float:
         """The bound on λ at this share of the run.
 
         A λ beyond 10 helps only by slowing the learning, so only if the start met the limit. That
         bound is reached gradually, since early slowing costs the new task more than it protects.
         """
-        return 100.0 ** min(time / _RAMP, 1.0) if self.is_met_at_start(state) else 10.0
-
-    def is_at_highest_level(self, state: LimitState) -> bool:
-        return state.level >= self.highest_level(state)
+        return _HIGHEST ** min(time / _RAMP, 1.0) if self.is_met_at_start(state) else _HIGH
 
     def term(self, state: LimitState, seed: int, factor: float, is_training: bool) -> Term:
         """`factor` times the loss on one draw. Of sequences, half a draw has labels enough."""

@@ -103,7 +103,7 @@ class Planner:
             for leader in self.leaders:
                 leader.begin(progress)
         for leader in self.leaders:
-            with_smaller_passes(leader.rehearse, self._sets)
+            with_smaller_passes(functools.partial(leader.rehearse, progress), self._sets)
         model.observer.stop()
         self.progress, self.has_begun = progress, True
 

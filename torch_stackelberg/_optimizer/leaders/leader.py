@@ -18,7 +18,7 @@ class Leader:
     def begin(self, progress: Progress) -> None:
         """Called once in each process, before its first step changes the weights."""
 
-    def rehearse(self) -> None:
+    def rehearse(self, progress: Progress) -> None:
         """Called after `begin`. Try what could fail later, and change nothing."""
 
     def has_work(self, progress: Progress) -> bool:

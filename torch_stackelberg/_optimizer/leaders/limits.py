@@ -58,13 +58,10 @@ class LimitLeader(Leader):
             limit.forget_batches()
             limit.divide()
 
-    def rehearse(self) -> None:
-        for limit in self.limits:
+    def rehearse(self, progress: Progress) -> None:
+        for limit, state in self._states(progress).items():
             if (parameters := self._coordinates()).parameters:
-                any_state = LimitState(first_loss=1.0, val_loss=1.0)
-                rehearse_gradient(
-                    limit.data, parameters, functools.partial(limit.loss_of, any_state)
-                )
+                rehearse_gradient(limit.data, parameters, functools.partial(limit.loss_of, state))
 
     def has_work(self, progress: Progress) -> bool:
         return progress.multiplier > 0
@@ -160,16 +157,14 @@ class LimitLeader(Leader):
         if not parameters.parameters:
             return
         excess = limit.excess(state, progress.step / length)
-        was_highest = limit.is_at_highest_level(state)
+        was_high = state.is_high
         if excess > 0 and not state.unit:
             state.unit = self._unit(limit, parameters)
         # A run of unknown length may end at any time, so its λ may be as high as at the end.
         highest = limit.highest_level(state, progress.step / (self._settings.total_steps or 1))
         update_multiplier(state, excess, elapsed / length, highest)
-        if limit.is_at_highest_level(state) and not was_highest:
-            _warn_of_conflict(
-                [x.name for x, s in self._states(progress).items() if x.is_at_highest_level(s)]
-            )
+        if state.is_high and not was_high:
+            _warn_of_conflict({x: s for x, s in self._states(progress).items() if s.is_high})
 
     def _unit(self, limit: TrackedLimit, parameters: Parameters) -> float:
         """A loss of the limit's own may have any scale, so its gradient is compared with J0's."""
@@ -225,7 +220,7 @@ class LimitLeader(Leader):
         for limit in missed:
             warn(limit.describe_miss(states[limit]))
         if missed:
-            _warn_of_conflict([x.name for x, state in states.items() if state.level or x in missed])
+            _warn_of_conflict({x: s for x, s in states.items() if s.level or x in missed})
 
 
 def _has_passed(interval: int, last: int, step: int) -> bool:
@@ -233,9 +228,11 @@ def _has_passed(interval: int, last: int, step: int) -> bool:
     return (step - 1) // interval > (last - 1) // interval
 
 
-def _warn_of_conflict(names: list[str]) -> None:
-    if len(names) > 1:
+def _warn_of_conflict(states: Mapping[TrackedLimit, LimitState]) -> None:
+    """Limits that the starting model met together cannot conflict."""
+    if len(states) > 1 and not all(x.is_met_at_start(state) for x, state in states.items()):
+        names = " and ".join(repr(limit.name) for limit in states)
         warn(
-            f"The limits {' and '.join(map(repr, names))} seem to conflict: the leader finds no "
+            f"The limits {names} seem to conflict: the leader finds no "
             "weights that meet all of them. Loosen one, or look for labels that disagree."
         )

@@ -35,7 +35,7 @@ class TrustedSetLeader(Leader):
         self._budget, self._limits = budget, limits
         self._can_move = check_trusted_set(val, train)
 
-    def rehearse(self) -> None:
+    def rehearse(self, progress: Progress) -> None:
         if (parameters := self._coordinates()).parameters:
             rehearse_gradient(self._val, parameters)
             Move(self._val, self._train, parameters, self._may_change_statistics).rehearse()
