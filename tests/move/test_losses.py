@@ -6,6 +6,9 @@ import torch.nn.functional as F
 from torch import nn
 
 from torch_stackelberg import steer
+from torch_stackelberg._model.criteria import Criterion
+from torch_stackelberg._move.output_map import fit_output_map
+from torch_stackelberg._move.results import Result
 
 from ..problems import TEST, blobs, classifier, fitted, val_loss
 
@@ -44,3 +47,12 @@ def test_criteria_that_vary_from_pass_to_pass(loss_fn):
     before = val_loss(model, TEST)
     steer(model, (x, y), loss_fn=loss_fn, train_data=blobs(192, 1, flip=0.45))
     assert val_loss(model, TEST) < 0.9 * before
+
+
+@pytest.mark.parametrize(("far", "gain"), [(1, 1.0), (10, 0.0)], ids=["one example", "ten"])
+def test_a_single_far_example_does_not_set_the_gain_of_a_regression(far, gain):
+    """The model is right near 0, and predicts 12 where 0 is right."""
+    outputs = torch.cat([torch.linspace(-1, 1, 30), torch.full((far,), 12.0)])[:, None]
+    targets = outputs * (outputs < 2)
+    result = Result(torch.ones(1, 2), Criterion(F.mse_loss, outputs, targets, {}))
+    assert fit_output_map([result], 1, None)[0] == pytest.approx(gain, abs=0.05)

@@ -28,6 +28,11 @@ def by_hand(outputs, y):
     return (-y * F.log_softmax(outputs, dim=-1)).sum(1).mean()
 
 
+def focal(outputs, y):
+    logs = outputs.log_softmax(-1).gather(-1, y[..., None])
+    return (-((1 - logs.exp()) ** 2) * logs).mean()
+
+
 class WithPositions(nn.Module):
     """Like a vision transformer, it has a matrix of its own that is not its head."""
 
@@ -45,6 +50,8 @@ FORMS = {  # How labels are given, the loss, and the tokens per example
     "soft": (lambda y: 0.88 * F.one_hot(y, 6) + 0.02, F.cross_entropy, ()),
     "kl_div": (lambda y: F.one_hot(y, 6).float(), by_kl_div, ()),
     "by hand": (lambda y: 0.88 * F.one_hot(y, 6) + 0.02, by_hand, ()),
+    "focal, over tokens": (lambda y: y, focal, (3,)),
+    "hinge": (lambda y: y, F.multi_margin_loss, ()),
     "tagged sequences": (lambda y: y, over_tokens, (3,)),
     "tags": (lambda y: F.one_hot(y, 6).float(), F.binary_cross_entropy_with_logits, ()),
 }

@@ -1,5 +1,7 @@
 """The optimizer and `steer` on a model that FSDP2 has sharded, on real ranks."""
 
+from unittest import mock
+
 import pytest
 import torch
 import torch.distributed as dist
@@ -11,6 +13,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 from torch_stackelberg import solve, steer
+from torch_stackelberg._move import move
 
 from ..problems import (
     TEST,
@@ -20,6 +23,7 @@ from ..problems import (
     blobs,
     classifier,
     fitted,
+    short_moves,
     stackelberg,
     val_loss,
 )
@@ -87,6 +91,20 @@ def test_steer_is_level_with_one_process_and_max_rise_holds(tmp_path):
     assert (trust, loss, rise) == other
     assert loss == pytest.approx(val_loss(model, TEST), rel=0.15)
     assert 0.02 < rise < 0.14
+
+
+def with_a_class_absent(rank):
+    model, rows = sharded(fitted(classifier(), blobs(600, 1))), VAL[1] < 2
+    trusted = VAL[0][rows] + 1, VAL[1][rows]
+    with mock.patch.object(move, "MoveLoss", wraps=move.MoveLoss) as spy, short_moves():
+        steer(model, trusted, loss_fn=F.multi_margin_loss, train_data=TRAIN)
+    return spy.call_args.args[-2][0].flatten().tolist(), gathered(model).state_dict()
+
+
+def test_a_loss_by_hand_shows_its_absent_class_on_shards(tmp_path):
+    first, second = on_ranks(2, tmp_path, with_a_class_absent)
+    assert first[0] == second[0] == [False, False, True]
+    assert_same(first[1], second[1])
 
 
 def save_or_resume(rank, folder, goal):

@@ -91,7 +91,7 @@ class Enforcement:
 
         def terms(step: int) -> list[Term]:
             seed = self.seed + step
-            return [x.term(self.states[x], seed, w, False) for x, w in weights.items() if w]
+            return [x.term(self.states[x], seed, w) for x, w in weights.items() if w]
 
         measure = functools.partial(self._measure, self.states)
         return descend_across(self.parameters, start, terms, measure, violation, most_steps)

@@ -14,13 +14,14 @@ from torch import Tensor
 from .._data.batches import Batch
 from .._model.user_loss import PairLoss
 from .._move.folds import Groups
+from .._objective.logits import find_logit_layer
 from .._objective.pull import Pull
 from .._objective.set_loss import LossOf
 from .._objective.validation import ValidationLoss
 from .._report import LimitReport
 from .._warnings import warn
 from .starting_model import StartingModel
-from .tracked import LimitState, TrackedLimit
+from .tracked import LONGEST_HOLD, LimitState, TrackedLimit
 
 # The margin in standard errors. Rises are skewed, so a sample that understates the rise understates
 # its error too, and the 1.3 of a normal distribution would not give 9 runs in 10.
@@ -62,6 +63,7 @@ class RiseLimit(TrackedLimit):
         order = None if data.shows_examples else self._group_of.__getitem__
         self.fitted, self.watched = folds[0].fitted, sorted(folds[0].held_out, key=order)
         self._before.clear()
+        self._logits = find_logit_layer(data)
 
     def warn_if_too_small(self, state: LimitState) -> None:
         """Warn if the margin would take more than half of the limit.
@@ -87,15 +89,15 @@ class RiseLimit(TrackedLimit):
             )
 
     def loss_of(self, state: LimitState) -> LossOf:
-        evaluator = self.data.evaluator
-        pull = Pull(evaluator, self.start.in_place, evaluator.gradient_mode, abs(state.first_loss))
+        evaluator, size = self.data.evaluator, abs(state.first_loss)
+        pull = Pull(evaluator, self.start.in_place, evaluator.gradient_mode, size, self._logits)
         is_scripted = isinstance(evaluator.model.module, torch.jit.ScriptModule)
         if isinstance(evaluator.batch_loss, PairLoss) and not is_scripted:
             return lambda batch: pull(_blended(batch))
         return pull
 
     def push_interval(self, state: LimitState, rate_factor: float) -> int:
-        return 2 if state.level * rate_factor > _STRONG else 4
+        return 2 if state.level * rate_factor > _STRONG else LONGEST_HOLD
 
     def check(self, state: LimitState, batches: float) -> None:
         count = self.count_parts(batches)

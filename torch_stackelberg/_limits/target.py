@@ -3,7 +3,7 @@
 from .._objective.set_loss import LossOf
 from .._objective.validation import ValidationLoss
 from .._report import LimitReport
-from .tracked import LimitState, TrackedLimit
+from .tracked import LONGEST_HOLD, LimitState, TrackedLimit
 
 MARGIN = 0.02  # How far under z to aim, as a share of it: the running estimate is that noisy.
 _APPROACH = 0.4  # The share of the run in which a loss that starts above z should come down to it
@@ -24,7 +24,7 @@ class TargetLimit(TrackedLimit):
 
     def push_interval(self, state: LimitState, rate_factor: float) -> int:
         if state.level <= _WEAK:
-            return 4
+            return LONGEST_HOLD
         # Every step takes twice the time, which pays only where a loss is kept and not lowered.
         return 1 if state.level > _STRONG and self.is_met_at_start(state) else 2
 

@@ -13,6 +13,7 @@ from .._objective.validation import ValidationLoss
 from .._report import LimitReport
 from .centring import with_centred_gradients
 
+LONGEST_HOLD = 4  # Steps. With 6 or 8, a BatchNorm network learnt far less.
 _HIGH, _HIGHEST = 10.0, 100.0  # Values of λ
 _RAMP = 0.75  # The share of the run in which the bound on λ grows from 1 to its full height
 
@@ -106,12 +107,16 @@ class TrackedLimit(ABC):
         """
         return _HIGHEST ** min(time / _RAMP, 1.0) if self.is_met_at_start(state) else _HIGH
 
-    def term(self, state: LimitState, seed: int, factor: float, is_training: bool) -> Term:
-        """`factor` times the loss on one draw. Of sequences, half a draw has labels enough."""
+    def term(self, state: LimitState, seed: int, factor: float, interval: int = 0) -> Term:
+        """`factor` times the loss on one draw. A push passes the `interval` for which it is held.
+
+        Half a draw is enough for a weak push, and for sequences, which hold many labels each.
+        """
         data, loss_of = self.data, self.loss_of(state)
-        if is_training:
+        if interval:
             loss_of = with_centred_gradients(loss_of, data.model.state.batch_norms())
-        count = max(data.draw_size // 2, 1) if data.has_sequences else data.draw_size
+        is_halved = data.has_sequences or interval == LONGEST_HOLD
+        count = max(data.draw_size // 2, data.least_draw_size) if is_halved else data.draw_size
         batches = self._draws.get(seed, count, lambda k: data.draw(k, count, self.fitted))
         return Term(data, batches, loss_of, factor)
 

@@ -9,8 +9,6 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .soft_labels import SoftLabelFinder
-
 _OVER_CLASSES = (F.cross_entropy, F.nll_loss)
 _OVER_TAGS = (F.binary_cross_entropy_with_logits, F.binary_cross_entropy)
 _OVER_NUMBERS = (F.mse_loss, F.l1_loss, F.smooth_l1_loss, F.huber_loss)
@@ -114,7 +112,6 @@ class CriterionRecorder(TorchFunctionMode):
         super().__init__()
         self.criteria: list[Criterion] = []
         self._substitute = substitute
-        self._soft_labels = SoftLabelFinder()
         self._divisors: dict[int, tuple[Tensor, Tensor | float]] = {}  # The tensor keeps its id.
 
     def weight_and_value(self, loss: Tensor, examples: int) -> tuple[Tensor, Tensor]:
@@ -153,13 +150,6 @@ class CriterionRecorder(TorchFunctionMode):
                 self._divisors[id(result)] = result, criterion.weights().sum()
             return result
         name, result = getattr(func, "__name__", ""), func(*args, **kwargs)
-        if soft := self._soft_labels.see(name, args, kwargs, result):
-            unreduced = {"reduction": "none"}
-            criterion = Criterion(F.cross_entropy, soft.log_probabilities, soft.labels, unreduced)
-            if self._substitute is not None:
-                terms = soft.factor * self._substitute(criterion)
-                return terms[:, None].expand_as(result) if result.ndim else terms.sum()
-            self.criteria.append(criterion)
         if isinstance(result, Tensor) and result.numel() == 1 and args:
             divisor = self._divisor_after(name, args)
             if divisor is not None:

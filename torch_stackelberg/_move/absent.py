@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from .._data.batches import Batch
 from .._data.transfer import to_cpu
 from .._model.criteria import Criterion
+from .._objective.logits import LogitLayer
 from .._objective.validation import ValidationLoss
 from .output_layer import along_outputs, matrices_of
 
@@ -16,7 +17,7 @@ _MANY = 8  # Where a typical class has more examples than this, a single one say
 
 
 def find_absent(
-    data: ValidationLoss, places: Sequence[int], layers: list[nn.Module]
+    data: ValidationLoss, places: Sequence[int], layers: list[nn.Module], logits: LogitLayer | None
 ) -> dict[int, Tensor]:
     """A mask for each criterion that lacks some, by the criterion's position in the loss.
 
@@ -26,7 +27,10 @@ def find_absent(
     devices: dict[int, torch.device] = {}
 
     def count_in(batch: Batch) -> dict[int, Tensor]:
-        criteria = data.evaluator.measure_examples(batch)[1]
+        if logits is None:
+            criteria = data.evaluator.measure_examples(batch)[1]
+        else:
+            criteria = [logits.criterion(data.evaluator, batch)]
         widths = _output_widths(layers, len(criteria))
         devices.update((k, criterion.outputs.device) for k, criterion in enumerate(criteria))
         small = (pair for pair in enumerate(criteria) if _is_small(pair[1], batch))

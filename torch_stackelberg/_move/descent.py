@@ -10,6 +10,7 @@ from torch import Tensor
 from .._model.module_state import Mode
 from .._model.parameters import Parameters
 from .._objective.gradients import Term
+from .._objective.logits import LogitLayer
 from .._objective.momentum import NormalisedMomentum
 from .._objective.pull import Pull
 from .._objective.training import TrainingLoss
@@ -27,7 +28,7 @@ class MoveLoss:
     Attributes:
         train: Supplies the inputs of the pull. Without it there is no pull.
         loss_size: A typical value of Φ.
-        absent: The classes that the trusted set lacks, as `Pull` takes them.
+        logits, absent: As `Pull` takes them.
         limit_terms: Gives, for a seed, the terms by which limits hold the descent back.
     """
 
@@ -35,6 +36,7 @@ class MoveLoss:
     train: TrainingLoss | None
     mode: Mode
     loss_size: float
+    logits: LogitLayer | None
     absent: dict[int, Tensor]
     limit_terms: Callable[[int], list[Term]]
 
@@ -53,7 +55,9 @@ class MoveLoss:
         loss = functools.partial(val.evaluator.loss, mode=self.mode)
         reference = functools.partial(parameters.replaced_by, origin)
         weight = 0.0 if train is None else _PULL_EXAMPLES / val.count
-        pull = Pull(val.evaluator, reference, self.mode, self.loss_size, weight, self.absent)
+        pull = Pull(
+            val.evaluator, reference, self.mode, self.loss_size, self.logits, weight, self.absent
+        )
         size = max(val.pass_size // 2, min(val.pass_size, 2)) if val.is_additive else None
         seeds = itertools.count(seed, FOLDS + 1)
         inputs = train and train.prefetched(train.draw(k, size) for k in seeds)

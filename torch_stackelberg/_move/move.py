@@ -17,6 +17,7 @@ from .._data.datasets import Examples
 from .._model.parameters import Parameters
 from .._model.rollback import changing_weights
 from .._objective.gradients import Term
+from .._objective.logits import find_logit_layer
 from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
 from .absent import find_absent, lacks_many
@@ -106,7 +107,8 @@ class _Search:
         batches = list(val.on_device(val.draw(0, min(val.pass_size, 16))))
         layers = last_layers(val, batches)
         self.head = find_output_layer(val, batches, layers, parameters, held_out_examples)
-        self.absent = find_absent(val, places, layers)
+        logits = None if self.head else find_logit_layer(val)
+        self.absent = find_absent(val, places, layers, logits)
         # The statistics of a set that lacks many classes would not serve those classes.
         is_typical = not any(map(lacks_many, self.absent.values()))
         self.norms = BatchNorms(val, move.may_change_statistics and is_typical)
@@ -118,7 +120,7 @@ class _Search:
         first_loss = val.checked(mean_loss(self._unchanged_except(None)))
         self.to_own_batches = _correction_for_batch_size(val, first_loss)
         loss = MoveLoss(
-            val, move.train, self.norms.mode, abs(first_loss), self.absent, move.limit_terms
+            val, move.train, self.norms.mode, abs(first_loss), logits, self.absent, move.limit_terms
         )
         self.descent = TrustedDescent(loss, parameters, start, after_step)
 

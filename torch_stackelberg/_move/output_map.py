@@ -68,7 +68,10 @@ def _fit_logits(
 
 
 def _fit_numbers(criteria: list[Criterion], width: int) -> tuple[float, Tensor | None]:
-    """Least squares, with each coefficient shrunk by its uncertainty as James and Stein do."""
+    """Least squares, with each coefficient shrunk by its uncertainty as James and Stein do.
+
+    The slope's uncertainty is at least the jackknife's, so that no single example can set it.
+    """
 
     def columns(tensor: Tensor) -> Tensor:
         is_last = width == 1 or tensor.shape[-1] == width
@@ -82,6 +85,9 @@ def _fit_numbers(criteria: list[Criterion], width: int) -> tuple[float, Tensor |
     centred, count = outputs - outputs.mean(0), len(outputs)
     offset, spread = errors.mean(0), centred.square().sum()
     slope = (centred * errors).sum() / spread
-    noise = (errors - offset - slope.nan_to_num(0.0) * centred).square().sum(0) / max(count - 2, 1)
-    slope = shrunk(slope, noise.mean() / spread)
+    residuals = errors - offset - slope.nan_to_num(0.0) * centred
+    noise = residuals.square().sum(0) / max(count - 2, 1)
+    leverages = 1 / count + centred.square().sum(1) / spread
+    influences = (centred * residuals).sum(1) / (1 - leverages) / spread
+    slope = shrunk(slope, torch.maximum(noise.mean() / spread, influences.square().sum()))
     return 1 + float(slope), shrunk(offset, noise / count) - slope * outputs.mean(0)

@@ -18,6 +18,7 @@ from .._data.batches import Batch, leaves
 from .._model.criteria import Criterion, CriterionRecorder
 from .._model.evaluator import Evaluator
 from .._model.module_state import Mode
+from .logits import LogitLayer
 
 # Where the labels push an output down with weight 1, this weight lets it fall by about 6%.
 _ABSENT_WEIGHT = 16.0
@@ -34,6 +35,7 @@ class Pull:
         reference: Gives the model the reference weights for the length of a block.
         loss_size: A typical value of the loss. It sets the scale if the loss calls none of torch's
             criteria, in which case the model's own outputs are held by their squared distance.
+        logits: The layer whose softmax is held instead, if such a loss is a classifier's.
         weight: The factor on the divergence.
         absent: By a criterion's position in the loss, a mask of the classes or tags whose fall is
             resisted more strongly. It broadcasts to the criterion's outputs.
@@ -43,27 +45,42 @@ class Pull:
     reference: Callable[[], AbstractContextManager[Any]]
     mode: Mode
     loss_size: float
+    logits: LogitLayer | None = None
     weight: float = 1.0
     absent: Mapping[int, Tensor] = field(default_factory=dict)
 
     def __call__(self, batch: Batch) -> Tensor:
-        evaluator, recorder = self.evaluator, CriterionRecorder()
-        with torch.no_grad(), self.reference(), _outputs_of(evaluator.model.module) as before:
-            evaluator.loss(batch, self.mode, recorder=recorder)
-        if references := list(map(_Reference.of, range(len(recorder.criteria)), recorder.criteria)):
+        evaluator, references = self.evaluator, list[_Reference]()
+        watched = evaluator.model.module if self.logits is None else self.logits.module
+
+        def remember(criterion: Criterion) -> Tensor:
+            references.append(_Reference.of(len(references), criterion, value := criterion()))
+            return value
+
+        with torch.no_grad(), self.reference(), _outputs_of(watched) as before:
+            evaluator.loss(batch, self.mode, recorder=CriterionRecorder(remember))
+        if references:
             del before
             recorder = CriterionRecorder(
                 lambda criterion: _scale_gradient(self._replace(criterion, references), _DAMPING)
             )
             loss = evaluator.loss(batch, self.mode, recorder=recorder)
             return _scale_gradient(loss.float(), 1 / _DAMPING)
-        with _outputs_of(evaluator.model.module) as now:
+        with _outputs_of(watched) as now:
             loss = evaluator.loss(batch, self.mode)
         if not now or len(now) != len(before):  # Without any outputs, the labels have to serve.
             return self.weight * loss
         pairs = [(a.float(), b.detach().float()) for a, b in zip(now, before, strict=True)]
-        distances = [F.mse_loss(a, b) / (b.square().mean() + 1e-12) for a, b in pairs]
-        return self.weight * (self.loss_size or 1.0) * torch.stack(distances).mean()
+        return torch.stack([self._distance(*pair) for pair in pairs]).mean()
+
+    def _distance(self, now: Tensor, before: Tensor) -> Tensor:
+        if (layer := self.logits) is None:
+            relative = F.mse_loss(now, before) / (before.square().mean() + 1e-12)
+            return self.weight * (self.loss_size or 1.0) * relative
+        wanted = layer.by_class(before).softmax(1)
+        criterion = Criterion(F.cross_entropy, layer.by_class(now), wanted, {})
+        terms = _divergence(criterion, wanted, self.weight, self.absent.get(0))
+        return max(layer.scale, self.loss_size) * terms.mean()
 
     def _replace(self, criterion: Criterion, references: list["_Reference"]) -> Tensor:
         if not references or references[0].predictions.shape != criterion.outputs.shape:
@@ -93,8 +110,8 @@ class _Reference:
     value: Tensor  # It is added to the divergence, since a loss may go on to take a root.
 
     @classmethod
-    def of(cls, position: int, criterion: Criterion) -> "_Reference":
-        value = criterion().detach().float().nan_to_num(0.0, 0.0, 0.0)
+    def of(cls, position: int, criterion: Criterion, value: Tensor) -> "_Reference":
+        value = value.detach().float().nan_to_num(0.0, 0.0, 0.0)
         return cls(position, criterion.predictions().detach(), criterion.targets.detach(), value)
 
 

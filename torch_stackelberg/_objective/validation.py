@@ -37,8 +37,12 @@ class ValidationLoss(SetLoss):
     @property
     def draw_size(self) -> int:
         """The examples that this rank contributes to one gradient."""
+        return min(max(self.model.batch_size, self.least_draw_size), _LARGEST_DRAW)
+
+    @property
+    def least_draw_size(self) -> int:
         least = math.ceil(_LEAST_LABELS / self.labels_per_example / self.ranks.size)
-        return min(max(self.model.batch_size, least), _LARGEST_DRAW)
+        return min(least, _LARGEST_DRAW)
 
     @property
     def has_sequences(self) -> bool:

@@ -25,9 +25,9 @@ from ..settings import Settings
 from .leader import Leader
 
 _EARLY_STEPS = 20  # Forgetting is fastest at the start, so these are watched closely.
-_SHORT_RUN = 100  # A run of up to so many steps has its limits checked twice as often.
-_CHECK_INTERVAL = 8  # Each check makes the host wait for the device.
-_STEPS_PER_BATCH = 6  # A check measures one batch for so many steps.
+# By the least length of a run, the steps between two checks and the batches that each measures.
+# A check makes the host wait for the device, and about 40 in a run suffice to find λ.
+_CHECKS = {500: (16, 4 / 3), 101: (8, 4 / 3), 0: (4, 2 / 3)}
 _PUSH_BOUND = 2.0  # On |u1|, as a multiple of the recent |∇J0|. More stalls training.
 _MEASURE_INTERVAL = 32  # The sizes of the push and of ∇J0 are read back this often.
 # A λ above 1 lowers the learning rate in proportion, which keeps the base's steps stable. A base
@@ -94,10 +94,10 @@ class LimitLeader(Leader):
             return self._push(progress, parameters, is_measured=is_new or is_stale or is_early)
         return None
 
-    def terms(self, progress: Progress, seed: int, is_training: bool) -> list[Term]:
-        """λ_k Φ_k for each limit that binds."""
+    def terms(self, progress: Progress, seed: int, interval: int = 0) -> list[Term]:
+        """λ_k Φ_k for each limit that binds. A push passes the `interval` for which it is held."""
         states = self._states(progress).items()
-        return [x.term(s, seed, s.multiplier, is_training) for x, s in states if s.multiplier]
+        return [x.term(s, seed, s.multiplier, interval) for x, s in states if s.multiplier]
 
     def changes(self) -> list[Tensor]:
         if self.start:
@@ -130,12 +130,12 @@ class LimitLeader(Leader):
     def _states(self, progress: Progress) -> dict[TrackedLimit, LimitState]:
         return {limit: progress.limits[limit.name] for limit in self.limits}
 
-    def _check_interval(self, progress: Progress) -> int:
+    def _check_interval_and_size(self, progress: Progress) -> tuple[int, float]:
         length = self._settings.run_length(progress.step)
-        return _CHECK_INTERVAL // 2 if length <= _SHORT_RUN else _CHECK_INTERVAL
+        return next(checks for least, checks in _CHECKS.items() if length >= least)
 
     def _is_check_due(self, progress: Progress, state: LimitState) -> bool:
-        interval = self._check_interval(progress) * (1 if state.level else 2)
+        interval = self._check_interval_and_size(progress)[0] * (1 if state.level else 2)
         interval = interval if progress.step > _EARLY_STEPS else 2
         return _has_passed(interval, state.checked_at, progress.step)
 
@@ -152,7 +152,7 @@ class LimitLeader(Leader):
         self, progress: Progress, limit: TrackedLimit, state: LimitState, parameters: Parameters
     ) -> None:
         length, elapsed = self._settings.run_length(progress.step), progress.step - state.checked_at
-        limit.check(state, self._check_interval(progress) / _STEPS_PER_BATCH)
+        limit.check(state, self._check_interval_and_size(progress)[1])
         state.checked_at, state.checks = progress.step, state.checks + 1
         if not parameters.parameters:
             return
@@ -178,7 +178,7 @@ class LimitLeader(Leader):
 
     def _push(self, progress: Progress, parameters: Parameters, *, is_measured: bool) -> Rows:
         """Unless `is_measured`, it goes by the last measurements and the host does not wait."""
-        terms = self.terms(progress, progress.val_draws, True)
+        terms = self.terms(progress, progress.val_draws, self._push_interval(progress))
         progress.checked_at, progress.val_draws = progress.step, progress.val_draws + 1
         push, ranks, where = parameters.zeros(), parameters.ranks, parameter_indices(self._base)
         add_gradient(terms, parameters, push)

@@ -54,7 +54,7 @@ class TrustedSetLeader(Leader):
         gradients = gradients if self._budget else max(gradients, GRADIENTS)
 
         def limit_terms(step: int) -> list[Term]:
-            return self._limits.terms(progress, progress.val_draws + step, is_training=False)
+            return self._limits.terms(progress, progress.val_draws + step)
 
         move = Move(self._val, self._train, parameters, self._may_change_statistics, limit_terms)
         outcome = move.run([trained[p] for p in parameters.parameters], gradients)
