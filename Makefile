@@ -13,7 +13,7 @@ demo: $(VENV)/.has-examples
 	$(BIN)/python examples/image_classification.py configs/digits.yaml
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest --numprocesses 2
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 test-device: $(VENV)/.has-test
 	$(BIN)/python -m pytest -m device

@@ -66,7 +66,7 @@ def stackelberg(model, base="adamw", train=None, val=None, **options):
 
 def short_moves(gradients=150):
     """`steer` has no budget of its own."""
-    return mock.patch("torch_stackelberg._steer.GRADIENTS", gradients)
+    return mock.patch("torch_stackelberg._steer.GRADIENTS", new=gradients)
 
 
 def batch_at(step, dtype=torch.float32):

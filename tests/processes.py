@@ -11,7 +11,9 @@ import torch.distributed as dist
 
 # Forking from a server that has imported torch saves seconds per process.
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["torch", "torch._dynamo", "torch_stackelberg", "scipy.optimize"])
+_TORCH = ["torch._dynamo", "torch.distributed.fsdp", "torch.distributed.checkpoint.state_dict"]
+_OTHERS = ["pytest", "scipy.optimize", "sklearn.datasets", "torchvision", "matplotlib.pyplot"]
+CONTEXT.set_forkserver_preload(["torch_stackelberg", *_TORCH, *_OTHERS])
 
 
 def _main(function, rank, size, folder, arguments, timeout):

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from benchmarks.common.tasks import Pair, Setup, load_task
-from benchmarks.limits.task_pairs import LanguageModel, new_classes, token_loss
+from benchmarks.limits.task_pairs import new_classes, token_loss
+from benchmarks.limits.text_pairs import LanguageModel
 from examples.vision.models import build_model
 
 

@@ -21,7 +21,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from benchmarks.common.markdown import head, row, spread
 from benchmarks.common.store import Store, use_one_thread
 from benchmarks.common.tasks import batches
-from benchmarks.limits import task_pairs
+from benchmarks.limits import task_pairs, text_pairs
 from benchmarks.limits.task_pairs import TaskPair
 from torch_stackelberg import StackelbergOptimizer
 
@@ -31,6 +31,7 @@ PAIRS = {
     "transposed": ((0.05, 0.15, 0.3), range(10), WEIGHTS),
     "new_classes": ((0.1, 0.5), range(10), WEIGHTS),
     "regression": ((0.05, 0.3), range(10), WEIGHTS),
+    "cipher": ((0.1, 0.4), range(3), WEIGHTS[1:]),
     "language": ((0.03,), range(3), (0.1,)),
 }
 SHARES = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
@@ -39,7 +40,7 @@ Points = list[list[float]]  # Each is a rise, a score, and the seconds that it t
 
 @functools.lru_cache(1)
 def load(name: str, seed: int) -> tuple[TaskPair, float]:
-    pair = getattr(task_pairs, name)(seed)
+    pair = getattr(task_pairs if hasattr(task_pairs, name) else text_pairs, name)(seed)
     return pair, pair.loss(pair.model, pair.old_test)
 
 

@@ -1,10 +1,7 @@
 """Pairs of an old task, which a model knows, and a new one, which it is to learn."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
-from pydoc_data.topics import topics
 
 import torch
 import torch.nn.functional as F
@@ -15,6 +12,10 @@ from benchmarks.common.tasks import BATCH, DEVIATION, MEAN, Pair, Setup, Task, f
 from benchmarks.move.rivals import plainly_trained
 
 KEPT = 400
+
+
+def token_loss(logits: Tensor, targets: Tensor) -> Tensor:
+    return F.cross_entropy(logits.flatten(0, 1), targets.flatten(0, 1))
 
 
 @dataclass
@@ -83,42 +84,3 @@ def regression(seed: int) -> TaskPair:
     return _pretrained(
         "regression", "mlp", old, old_test, Task(train, train, test, F.mse_loss), seed
     )
-
-
-class LanguageModel(nn.Module):
-    def __init__(self) -> None:
-        from transformers import AutoModelForCausalLM
-
-        super().__init__()
-        self.inner = AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2")
-
-    def forward(self, tokens: Tensor) -> Tensor:
-        return self.inner(tokens, use_cache=False).logits
-
-
-def token_loss(logits: Tensor, targets: Tensor) -> Tensor:
-    return F.cross_entropy(logits.flatten(0, 1), targets.flatten(0, 1))
-
-
-def language(seed: int) -> TaskPair:
-    """distilgpt2 learns Python's standard library, and keeps the English of its manual."""
-    from transformers import AutoTokenizer
-
-    tokenizer = AutoTokenizer.from_pretrained("distilbert/distilgpt2")
-
-    def examples(text: str, *counts: int) -> list[Pair]:
-        tokens = torch.tensor(tokenizer(text, verbose=False)["input_ids"])
-        rows = tokens[: len(tokens) // 33 * 33].view(-1, 33)
-        rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(seed))]
-        return [(part[:, :-1], part[:, 1:]) for part in rows[: sum(counts)].split(counts)]
-
-    files = sorted(Path(os.__file__).parent.glob("[a-c]*.py"))
-    lines = dict.fromkeys(line for topic in topics.values() for line in topic.splitlines())
-    manual = " ".join(" ".join(line.split()) for line in lines if line[:1].isalpha())
-    train, test = examples("\n".join(file.read_text("utf-8") for file in files), 2000, 96)
-    kept, old_test = examples(manual, 200, 128)
-
-    def base(model: nn.Module) -> torch.optim.Optimizer:
-        return torch.optim.AdamW(model.parameters(), 2e-4, fused=True)
-
-    return TaskPair(LanguageModel(), Task(train, kept, test, token_loss), old_test, base, 100, 4)

@@ -23,7 +23,7 @@ from benchmarks.move.real_sets import SETS
 from benchmarks.move.rivals import train
 from torch_stackelberg import StackelbergOptimizer, steer
 
-SEEDS, TUNING_SEEDS = range(5), range(100, 102)
+SEEDS, TUNING_SEEDS = range(5), range(100, 105)
 CONSTANTS = {
     "pull": ["_move.descent._PULL_EXAMPLES"],
     "shift": ["_move.output_map._SHIFT_VARIANCE"],

@@ -46,7 +46,7 @@ def test_the_demo():
 def test_image_folders(model):
     write_colours(Path("images"), train="abc", val="bc")
     overrides = f"model={model}", "steps=30", "image_size=8", "fine_tune_steps=[]"
-    overrides += ("stackelberg.budget=2",)
+    overrides += ("stackelberg.budget=0.5",)
     with without_pictures():
         output = example(*overrides, file=ROOT / "configs/folder.yaml")
     assert "24 training, 20 validation and 6 test images" in output

@@ -56,7 +56,7 @@ def whole_runs(rank):
         "target": {"target": 0.55, "val": uneven},
     }.items():
         model = sharded(classifier(noisy=True))
-        optimizer = stackelberg(model, plan_every=None, **options)
+        optimizer = stackelberg(model, plan_every=None, budget=2, **options)
         train_share(model, optimizer, range(40))
         control = optimizer.state[model[0].weight]["leader_control"]
         shapes = control.shape, control.to_local().shape
@@ -74,6 +74,7 @@ def test_the_leader_steers_shards_and_holds_only_its_own(tmp_path):
         assert shapes == ((2, 16, 6), (2, 8, 6))
 
 
+@short_moves()
 def steer_and_limit(rank):
     model = sharded(fitted(classifier()))
     report = steer(model, blobs(300, 2), loss_fn=F.cross_entropy)
@@ -84,6 +85,7 @@ def steer_and_limit(rank):
     return report.trust, val_loss(gathered(model), TEST), val_loss(gathered(knowing), TEST) - start
 
 
+@short_moves()
 def test_steer_is_level_with_one_process_and_max_rise_holds(tmp_path):
     model = fitted(classifier())
     steer(model, blobs(300, 2), loss_fn=F.cross_entropy)
@@ -96,7 +98,7 @@ def test_steer_is_level_with_one_process_and_max_rise_holds(tmp_path):
 def with_a_class_absent(rank):
     model, rows = sharded(fitted(classifier(), blobs(600, 1))), VAL[1] < 2
     trusted = VAL[0][rows] + 1, VAL[1][rows]
-    with mock.patch.object(move, "MoveLoss", wraps=move.MoveLoss) as spy, short_moves():
+    with mock.patch.object(move, "MoveLoss", wraps=move.MoveLoss) as spy, short_moves(20):
         steer(model, trusted, loss_fn=F.multi_margin_loss, train_data=TRAIN)
     return spy.call_args.args[-2][0].flatten().tolist(), gathered(model).state_dict()
 

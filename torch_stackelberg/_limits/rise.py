@@ -31,7 +31,7 @@ _SAMPLED, _MOST_WATCHED = 2**12, 2**10
 # Of the starting loss. So much of a rise may be the noise of large steps, which fades with the
 # learning rate. A pull cannot mend it, and adds noise of its own.
 _STEP_NOISE = 0.1
-_STRONG = 8.0  # A value of λ. The pull has no labels, so its gradient has little noise.
+_STRONG_PULL = 8.0  # A value of λ. The pull has no labels, so its gradient has little noise.
 
 
 class RiseLimit(TrackedLimit):
@@ -97,14 +97,19 @@ class RiseLimit(TrackedLimit):
         return pull
 
     def push_interval(self, state: LimitState, rate_factor: float) -> int:
-        return 2 if state.level * rate_factor > _STRONG else LONGEST_HOLD
+        if self.data.has_sequences:  # A draw has so few of them that even the pull is noisy.
+            return super().push_interval(state, rate_factor)
+        return 2 if state.level * rate_factor > _STRONG_PULL else LONGEST_HOLD
 
     def check(self, state: LimitState, batches: float) -> None:
         count = self.count_parts(batches)
         if found := self._compare(state.checks, count):
             _, rise, error = found
+            change, noise = self.data.checked(rise) - state.rise, count * state.rise_error**2
             news = 1 / min(count, 3, state.checks + 1)
-            state.rise += news * (self.data.checked(rise) - state.rise)
+            if change**2 > 2 * noise:  # A mean over several parts would lag behind such a change.
+                news = max(news, 1 - 2 * noise / change**2)
+            state.rise += news * change
             variance = state.rise_error**2 + news * (error**2 / count - state.rise_error**2)
             state.rise_error, state.val_loss = math.sqrt(variance), state.first_loss + state.rise
 

@@ -3,12 +3,11 @@
 from .._objective.set_loss import LossOf
 from .._objective.validation import ValidationLoss
 from .._report import LimitReport
-from .tracked import LONGEST_HOLD, LimitState, TrackedLimit
+from .tracked import LimitState, TrackedLimit
 
 MARGIN = 0.02  # How far under z to aim, as a share of it: the running estimate is that noisy.
 _APPROACH = 0.4  # The share of the run in which a loss that starts above z should come down to it
 _WATCHED = 2**14
-_WEAK, _STRONG = 0.35, 0.5  # Values of λ. The gradient of this loss is as noisy as that of J0.
 
 
 class TargetLimit(TrackedLimit):
@@ -21,12 +20,6 @@ class TargetLimit(TrackedLimit):
 
     def loss_of(self, state: LimitState) -> LossOf:
         return self.data.evaluator.loss
-
-    def push_interval(self, state: LimitState, rate_factor: float) -> int:
-        if state.level <= _WEAK:
-            return LONGEST_HOLD
-        # Every step takes twice the time, which pays only where a loss is kept and not lowered.
-        return 1 if state.level > _STRONG and self.is_met_at_start(state) else 2
 
     def check(self, state: LimitState, batches: float) -> None:
         count = self.count_parts(batches)

@@ -14,6 +14,7 @@ from .._report import LimitReport
 from .centring import with_centred_gradients
 
 LONGEST_HOLD = 4  # Steps. With 6 or 8, a BatchNorm network learnt far less.
+_WEAK, _STRONG = 0.35, 0.5  # Values of λ, for a gradient that is as noisy as that of J0
 _HIGH, _HIGHEST = 10.0, 100.0  # Values of λ
 _RAMP = 0.75  # The share of the run in which the bound on λ grows from 1 to its full height
 
@@ -61,12 +62,15 @@ class TrackedLimit(ABC):
     def loss_of(self, state: LimitState) -> LossOf:
         """The loss whose gradient the leader pushes against."""
 
-    @abstractmethod
     def push_interval(self, state: LimitState, rate_factor: float) -> int:
         """The steps for which a push is held, if the learning is slowed by `rate_factor`.
 
         A push that is held adds its batch's noise again and again, so a strong one is held less.
         """
+        if state.level <= _WEAK:
+            return LONGEST_HOLD
+        # Every step takes twice the time, which pays only where a loss is kept and not lowered.
+        return 1 if state.level > _STRONG and self.is_met_at_start(state) else 2
 
     @abstractmethod
     def check(self, state: LimitState, batches: float) -> None:
@@ -110,12 +114,12 @@ class TrackedLimit(ABC):
     def term(self, state: LimitState, seed: int, factor: float, interval: int = 0) -> Term:
         """`factor` times the loss on one draw. A push passes the `interval` for which it is held.
 
-        Half a draw is enough for a weak push, and for sequences, which hold many labels each.
+        Half a draw is enough for a weak push.
         """
         data, loss_of = self.data, self.loss_of(state)
         if interval:
             loss_of = with_centred_gradients(loss_of, data.model.state.batch_norms())
-        is_halved = data.has_sequences or interval == LONGEST_HOLD
+        is_halved = interval == LONGEST_HOLD
         count = max(data.draw_size // 2, data.least_draw_size) if is_halved else data.draw_size
         batches = self._draws.get(seed, count, lambda k: data.draw(k, count, self.fitted))
         return Term(data, batches, loss_of, factor)
