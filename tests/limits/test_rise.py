@@ -151,3 +151,40 @@ def test_a_loss_that_takes_its_target_first():
     optimizer = stackelberg(model, "adamw", new, kept, loss_fn=loss_fn, max_rise=0.1)
     fitted(model, new, 40, loss_fn, optimizer)
     assert 0.03 < F.mse_loss(model(x), kept[1]).item() - before < 0.11
+
+
+def sequences(data, length=16):
+    count = len(data[0]) // length
+    return tuple(x[: count * length].unflatten(0, (count, length)) for x in data)
+
+
+def over_tokens(outputs, y):
+    return F.cross_entropy(outputs.mT, y)
+
+
+@pytest.mark.filterwarnings("ignore:With .* examples")
+def test_a_strong_pull_on_sequences_takes_a_whole_batch_in_every_step(pretrained):
+    model, contrary, sizes = copy.deepcopy(pretrained), sequences((OLD[0], (OLD[1] + 1) % 3)), []
+
+    def loss_fn(outputs, y):
+        sizes.extend([len(y)] * torch.is_grad_enabled())
+        return over_tokens(outputs, y)
+
+    options = {"max_rise": 0.2, "total_steps": 100, "plan_every": None, "loss_fn": loss_fn}
+    optimizer = stackelberg(model, "adamw", loader(contrary, 8), sequences(KEPT), **options)
+    fitted(model, contrary, 60, over_tokens, optimizer)
+    sizes.clear()
+    fitted(model, contrary, 10, over_tokens, optimizer)
+    assert optimizer.report().multiplier > 1
+    assert sizes == [8] * 10
+
+
+def test_the_running_rise_follows_a_change_that_noise_cannot_explain(pretrained):
+    """A check sees only a small part of so many kept examples."""
+    model = copy.deepcopy(pretrained)
+    options = {"max_rise": 50.0, "total_steps": 100, "plan_every": None}
+    optimizer = stackelberg(model, torch.optim.SGD(model.parameters(), 1e-9), val=TEST, **options)
+    fitted(model, NEW, 30, optimizer=optimizer)
+    model[2].weight.data.neg_()
+    fitted(model, NEW, 8, optimizer=optimizer)
+    assert optimizer.report().rise == pytest.approx(rise_of(model, pretrained), rel=0.4)

@@ -12,12 +12,13 @@ import torch.nn.functional as F
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_stackelberg import ExactPlan, StackelbergOptimizer, solve
+from torch_stackelberg import ExactPlan, StackelbergOptimizer, solve, steer
 from torch_stackelberg._ranks.group import Ranks
 
 from ..problems import (
     ALGORITHMS,
     TEST,
+    TRAIN,
     VAL,
     assert_same,
     batch_at,
@@ -26,6 +27,7 @@ from ..problems import (
     fitted,
     loader,
     regression,
+    short_moves,
     stackelberg,
     train,
     val_loss,
@@ -254,3 +256,19 @@ def count_collectives(rank):
 def test_collectives_do_not_grow_with_the_number_of_tensors(tmp_path):
     for few, many in on_ranks(2, tmp_path, count_collectives):
         assert 2 * 8 <= few == many <= 3 * 16  # There are 8 pushes in these 16 steps.
+
+
+@short_moves(60)
+def steered_by_rank_zero(rank):
+    results, trusted = [], tuple(tensor[: 0 if rank else None] for tensor in VAL)
+    for loss_fn in (F.cross_entropy, F.multi_margin_loss):
+        model = fitted(classifier())
+        options = {"loss_fn": loss_fn, "train_data": TRAIN, "process_group": dist.group.WORLD}
+        results.append((steer(model, trusted, **options).trust, weights_of(model)))
+    return results
+
+
+def test_a_rank_without_trusted_data_takes_part_in_the_move(tmp_path):
+    first, second = on_ranks(2, tmp_path, steered_by_rank_zero)
+    assert_same(first, second)
+    assert all(trust > 0 for trust, _ in first)
