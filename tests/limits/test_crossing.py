@@ -21,6 +21,11 @@ from torch_stackelberg._limits.crossing import furthest_share
 )
 def test_the_share_is_just_short_of_the_boundary(rise_at, limit, boundary):
     visited = []
-    ends = -limit, rise_at(1.0) - limit
-    share = furthest_share(visited.append, lambda: rise_at(visited[-1]) - limit, *ends)
+
+    def violations(share):
+        """A second limit is barely met, and hardly changes."""
+        return [rise_at(share) - limit, -0.002 - 0.001 * share]
+
+    ends = violations(0.0), violations(1.0)
+    share = furthest_share(visited.append, lambda: violations(visited[-1]), *ends)
     assert 0.75 * boundary < share <= boundary + 1e-9

@@ -75,3 +75,14 @@ def test_a_loss_that_exists_only_in_training_mode():
     fitted(model.body, steps=40, optimizer=optimizer)
     assert optimizer.report().val_loss == pytest.approx(val_loss(model.body), rel=1e-5)
     assert val_loss(model.body, TEST) < 0.6
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("options", [{}, {"max_rise": 0.5}], ids=["move", "max_rise"])
+def test_a_scripted_model_gives_the_result_of_the_plain_one(options):
+    def final_loss(model):
+        train(model, stackelberg(model, **options), 40)
+        return val_loss(model)
+
+    plain = final_loss(classifier())
+    assert final_loss(torch.jit.script(classifier())) == pytest.approx(plain, rel=0.25)

@@ -44,6 +44,18 @@ class WithPositions(nn.Module):
         return self.layers(x + self.positions)
 
 
+class WithShortcut(nn.Module):
+    """Its logits are a sum, and the layer that is called last is parametrised."""
+
+    def __init__(self, inputs, outputs):
+        super().__init__()
+        self.deep = network(inputs, outputs)
+        self.wide = nn.utils.parametrizations.weight_norm(nn.Linear(inputs, outputs))
+
+    def forward(self, x):
+        return self.deep(x) + self.wide(x)
+
+
 FORMS = {  # How labels are given, the loss, and the tokens per example
     "indices": (lambda y: y, F.cross_entropy, ()),
     "one-hot": (lambda y: F.one_hot(y, 6).float(), F.cross_entropy, ()),
@@ -58,7 +70,8 @@ FORMS = {  # How labels are given, the loss, and the tokens per example
 
 
 @pytest.mark.parametrize(
-    ("form", "build"), [*((x, network) for x in FORMS), ("indices", WithPositions)]
+    ("form", "build"),
+    [*((x, network) for x in FORMS), ("indices", WithPositions), ("kl_div", WithShortcut)],
 )
 def test_absent_classes_keep_their_recall_while_the_others_are_mended(form, build):
     encode, loss_fn, tokens = FORMS[form]

@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from torch_stackelberg._objective.logits import find_logit_layer
+from torch_stackelberg._objective.logits import find_logits
 
 from ..problems import TRAIN, classifier, stackelberg
 
@@ -15,20 +15,26 @@ def by_logsumexp(outputs, y):
 
 
 def found(model, loss_fn, data=TRAIN):
-    """The layer, and the labels that it reads off the loss on the whole set."""
+    """The result, and the labels that it reads off the loss on the whole set."""
     val = stackelberg(model, train=data, val=data, loss_fn=loss_fn, leader=[])._planner.val
     with val.model.isolated():
-        if (layer := find_logit_layer(val)) is None:
+        if (logits := find_logits(val)) is None:
             return None, None
         (batch,) = val.read(val.places, len(val.places))
-        return layer, layer.criterion(val.evaluator, batch).targets.argmax(1)
+        return logits, logits.criterion(val.evaluator, batch).targets.argmax(1)
 
 
-def test_it_reads_the_labels_and_the_scale():
-    model = nn.Sequential(*classifier(), nn.LogSoftmax(1))
-    layer, labels = found(model, lambda outputs, y: 30 * by_logsumexp(outputs, y))
-    assert layer.module is model[-2]
-    assert layer.scale == pytest.approx(30 * (1 - 1 / 3))
+@pytest.mark.parametrize(
+    ("last", "loss_fn"),
+    [
+        (nn.BatchNorm1d(3), by_logsumexp),
+        (nn.LogSoftmax(1), lambda outputs, y: -outputs.gather(1, y[:, None]).mean()),
+    ],
+    ids=["logits", "log-probabilities"],
+)
+def test_it_reads_the_labels_and_the_scale(last, loss_fn):
+    logits, labels = found(nn.Sequential(*classifier(), last), lambda *pair: 30 * loss_fn(*pair))
+    assert logits.scale == pytest.approx(30 * (1 - 1 / 3))
     assert torch.equal(labels, TRAIN[1])
 
 

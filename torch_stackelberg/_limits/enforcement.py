@@ -1,7 +1,6 @@
 """The end of a run: mends any limit that the last weights break, by as short a move as it can."""
 
 import functools
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
@@ -12,7 +11,7 @@ from .._objective.gradients import Term
 from .._objective.training import TrainingLoss
 from .._ranks.shards import local
 from .._warnings import warn
-from .crossing import descend_across, furthest_share
+from .crossing import Violations, are_within, descend_across, furthest_share
 from .rise import RiseLimit
 from .starting_model import StartingModel
 from .target import MARGIN, TargetLimit
@@ -61,19 +60,18 @@ class Enforcement:
     def _broken(self) -> list[TrackedLimit]:
         return [limit for limit, state in self.states.items() if not limit.is_met(state)]
 
-    def _measure(self, limits: Collection[TrackedLimit]) -> float:
-        """Bring the states of these limits up to date, and return their worst violation."""
+    def _measure(self, limits: Collection[TrackedLimit]) -> Violations:
+        """Bring the states of these limits up to date."""
         for limit in limits:
             limit.measure(self.states[limit])
-        return self._worst(limits)
+        return self._violations(limits)
 
-    def _worst(self, limits: Collection[TrackedLimit]) -> float:
-        found = (limit.violation(self.states[limit]) for limit in limits)
-        return max((math.inf if math.isnan(x) else x for x in found), default=-math.inf)
+    def _violations(self, limits: Collection[TrackedLimit]) -> Violations:
+        return [limit.violation(self.states[limit]) for limit in limits]
 
     def _descend_or_shorten(self, has_moved: bool) -> None:
         start = self.parameters.clone() if has_moved else self._trained
-        if not self._descend(self._broken, start, self._worst(self.states), _MOST_STEPS_DOWN):
+        if not self._descend(self._broken, start, self._violations(self.states), _MOST_STEPS_DOWN):
             self.parameters.assign(start)
             del start
             if has_moved:
@@ -81,7 +79,7 @@ class Enforcement:
         self._measure(self.states)
 
     def _descend(
-        self, broken: list[TrackedLimit], start: list[Tensor], violation: float, most_steps: int
+        self, broken: list[TrackedLimit], start: list[Tensor], at_start: Violations, most_steps: int
     ) -> bool:
         """Descend on the limits that bind. Returns whether that has made all of them hold."""
         weights = {
@@ -94,7 +92,7 @@ class Enforcement:
             return [x.term(self.states[x], seed, w) for x, w in weights.items() if w]
 
         measure = functools.partial(self._measure, self.states)
-        return descend_across(self.parameters, start, terms, measure, violation, most_steps)
+        return descend_across(self.parameters, start, terms, measure, at_start, most_steps)
 
     def _shorten_move(self) -> None:
         """Keep as much of the move towards the trusted set as breaks no further limit."""
@@ -111,9 +109,9 @@ class Enforcement:
         go_to(0.0)
         self._measure(self.states)
         held = [limit for limit in self.states if limit not in self._broken]
-        within, measure = self._worst(held), functools.partial(self._measure, held)
+        within, measure = self._violations(held), functools.partial(self._measure, held)
         go_to(1.0)
-        if (beyond := measure()) > 0:
+        if not are_within(beyond := measure()):
             self.move_share = furthest_share(go_to, measure, within, beyond)
             go_to(self.move_share)
 
@@ -124,7 +122,7 @@ class Enforcement:
         for as many steps as the retreat would undo.
         """
         rises = [limit for limit in self.states if isinstance(limit, RiseLimit)]
-        start, broken, worst = rises[0].start, self._broken, self._worst(self.states)
+        start, broken, at_end = rises[0].start, self._broken, self._violations(self.states)
         weights = {p: local(p).clone() for p in self.trained} if has_moved else self.trained
         retreat_to = functools.partial(start.interpolate, weights, start.present_statistics())
 
@@ -132,21 +130,21 @@ class Enforcement:
             retreat_to(share)
             return self.train.estimate(self.seed)
 
-        within = max(limit.violation(LimitState(0.0, 0.0)) for limit in rises)
+        within = [limit.violation(LimitState(0.0, 0.0)) for limit in rises]
+        tightest = max(rises, key=lambda limit: self._violations([limit]))
         measure = functools.partial(self._measure, rises)
-        kept = furthest_share(retreat_to, measure, within, self._worst(rises))
+        kept = furthest_share(retreat_to, measure, within, self._violations(rises))
         if not has_moved and kept < 1 - _TRIFLE:
             untrained, retreated, trained = map(training_loss_at, (0.0, kept, 1.0))
             is_costly = retreated - trained > _TRIFLE * (untrained - trained)
             most_steps = min(max(round((1 - kept) * self.steps), 2), _MOST_PULLS)
-            has_descended = is_costly and self._descend_in_rounds(broken, start, worst, most_steps)
+            has_descended = is_costly and self._descend_in_rounds(broken, start, at_end, most_steps)
             if has_descended and self.train.estimate(self.seed) < retreated:
                 self._measure(self.states)
                 return
         retreat_to(kept)
         self._measure(self.states)
         if kept < 0.5:
-            tightest = max(rises, key=lambda limit: self._worst([limit]))
             warn(
                 f"To keep max_rise={tightest.max_rise} on {tightest.data.name}, the weights went "
                 f"{1 - kept:.0%} of the way back to their start, so little was learnt. Raise the "
@@ -154,7 +152,11 @@ class Enforcement:
             )
 
     def _descend_in_rounds(
-        self, broken: list[TrackedLimit], start: StartingModel, violation: float, most_steps: int
+        self,
+        broken: list[TrackedLimit],
+        start: StartingModel,
+        at_start: Violations,
+        most_steps: int,
     ) -> bool:
         """After each round that fails, go a growing share of the way back to the starting model.
 
@@ -165,9 +167,9 @@ class Enforcement:
             if done:
                 present = {p: local(p) for p in self.trained}
                 start.interpolate(present, start.present_statistics(), 1 - _RETREAT * done)
-                violation = self._measure(self.states)
+                at_start = self._measure(self.states)
             here = self.parameters.clone() if done else self._trained
-            if violation <= 0 or self._descend(broken, here, violation, most_steps // rounds):
+            if are_within(at_start) or self._descend(broken, here, at_start, most_steps // rounds):
                 return True
             del here
         return False
@@ -180,8 +182,9 @@ class Enforcement:
                 return
             if state.unit and limit.violation(state) > -_OVERSHOOT:
                 return
+        above_aim = [violation + MARGIN for violation in self._violations(self.states)]
         has_pushed = any(state.unit for state in self.states.values())
-        if not (has_pushed and train.source.is_complete and self._worst(self.states) < -MARGIN):
+        if not (has_pushed and train.source.is_complete and are_within(above_aim)):
             return
         loss_of = functools.partial(train.evaluator.loss, mode=train.evaluator.gradient_mode)
         trained, unused = self._trained, self.seed + _MOST_STEPS_UP + 1
@@ -190,8 +193,8 @@ class Enforcement:
             self.parameters,
             trained,
             lambda step: [Term(train, train.draw(self.seed + step), loss_of)],
-            lambda: self._measure(self.states) + MARGIN,
-            self._worst(self.states) + MARGIN,
+            lambda: [violation + MARGIN for violation in self._measure(self.states)],
+            above_aim,
             _MOST_STEPS_UP,
         )
         if not (is_near and train.estimate(unused) < before):

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._data.batches import Batch
 from .._model.user_loss import PairLoss
 from .._move.folds import Groups
-from .._objective.logits import find_logit_layer
+from .._objective.logits import find_logits
 from .._objective.pull import Pull
 from .._objective.set_loss import LossOf
 from .._objective.validation import ValidationLoss
@@ -63,7 +63,7 @@ class RiseLimit(TrackedLimit):
         order = None if data.shows_examples else self._group_of.__getitem__
         self.fitted, self.watched = folds[0].fitted, sorted(folds[0].held_out, key=order)
         self._before.clear()
-        self._logits = find_logit_layer(data)
+        self._logits = find_logits(data)
 
     def warn_if_too_small(self, state: LimitState) -> None:
         """Warn if the margin would take more than half of the limit.

@@ -112,9 +112,9 @@ class TrackedLimit(ABC):
         return _HIGHEST ** min(time / _RAMP, 1.0) if self.is_met_at_start(state) else _HIGH
 
     def term(self, state: LimitState, seed: int, factor: float, interval: int = 0) -> Term:
-        """`factor` times the loss on one draw. A push passes the `interval` for which it is held.
+        """`factor` times the loss on one draw, or on half of one for a weak push.
 
-        Half a draw is enough for a weak push.
+        `interval` is the number of steps for which a push is held, or 0 after training has ended.
         """
         data, loss_of = self.data, self.loss_of(state)
         if interval:

@@ -22,7 +22,7 @@ def unwrap(model: nn.Module, *, may_be_sharded: bool = False) -> tuple[nn.Module
             model, group = model.module, model.process_group
         elif isinstance(model, nn.DataParallel):
             model = model.module
-        elif isinstance(inner := model._modules.get("_orig_mod"), nn.Module):
+        elif (inner := dict(model.named_children()).get("_orig_mod")) is not None:
             model = inner
         else:
             _check_parameters(model)

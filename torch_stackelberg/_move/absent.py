@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._data.batches import Batch
 from .._data.transfer import to_cpu
 from .._model.criteria import Criterion
-from .._objective.logits import LogitLayer
+from .._objective.logits import Logits
 from .._objective.validation import ValidationLoss
 from .output_layer import along_outputs, matrices_of
 
@@ -17,7 +17,7 @@ _MANY = 8  # Where a typical class has more examples than this, a single one say
 
 
 def find_absent(
-    data: ValidationLoss, places: Sequence[int], layers: list[nn.Module], logits: LogitLayer | None
+    data: ValidationLoss, places: Sequence[int], layers: list[nn.Module], logits: Logits | None
 ) -> dict[int, Tensor]:
     """A mask for each criterion that lacks some, by the criterion's position in the loss.
 

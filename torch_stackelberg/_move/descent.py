@@ -10,7 +10,7 @@ from torch import Tensor
 from .._model.module_state import Mode
 from .._model.parameters import Parameters
 from .._objective.gradients import Term
-from .._objective.logits import LogitLayer
+from .._objective.logits import Logits
 from .._objective.momentum import NormalisedMomentum
 from .._objective.pull import Pull
 from .._objective.training import TrainingLoss
@@ -36,7 +36,7 @@ class MoveLoss:
     train: TrainingLoss | None
     mode: Mode
     loss_size: float
-    logits: LogitLayer | None
+    logits: Logits | None
     absent: dict[int, Tensor]
     limit_terms: Callable[[int], list[Term]]
 

@@ -17,7 +17,7 @@ from .._data.datasets import Examples
 from .._model.parameters import Parameters
 from .._model.rollback import changing_weights
 from .._objective.gradients import Term
-from .._objective.logits import find_logit_layer
+from .._objective.logits import find_logits
 from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
 from .absent import find_absent, lacks_many
@@ -107,7 +107,7 @@ class _Search:
         batches = list(val.on_device(val.draw(0, min(val.pass_size, 16))))
         layers = last_layers(val, batches)
         self.head = find_output_layer(val, batches, layers, parameters, held_out_examples)
-        logits = None if self.head else find_logit_layer(val)
+        logits = None if self.head else find_logits(val)
         self.absent = find_absent(val, places, layers, logits)
         # The statistics of a set that lacks many classes would not serve those classes.
         is_typical = not any(map(lacks_many, self.absent.values()))

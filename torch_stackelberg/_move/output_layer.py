@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 
 import torch
@@ -10,7 +11,6 @@ from torch import Tensor, nn
 from .._data.batches import Batch
 from .._model.criteria import Criterion
 from .._model.parameters import Parameters
-from .._objective.logits import called_last
 from .._objective.validation import ValidationLoss
 from .._ranks.shards import shard_like
 from .results import Result, evaluate
@@ -61,7 +61,18 @@ def matrices_of(module: nn.Module) -> list[Tensor]:
 def last_layers(data: ValidationLoss, batches: list[Batch]) -> list[nn.Module]:
     """The last few modules with a matrix of their own that end in a pass, the last first."""
     layers = [module for module in data.model.module.modules() if matrices_of(module)]
-    return (called_last(data, layers, data.evaluator.loss, batches) or layers[::-1])[:_LAYERS_TRIED]
+    called: list[int] = []
+
+    def note(module: nn.Module, *_: object) -> None:
+        called.append(layers.index(module))
+
+    with ExitStack() as hooks:
+        for layer in layers:
+            with suppress(RuntimeError):  # A scripted module takes no hooks.
+                hooks.enter_context(layer.register_forward_hook(note))
+        data.map(data.evaluator.loss, batches)
+    order = next(filter(None, data.ranks.gather(called)), range(len(layers)))
+    return [layers[k] for k in list(dict.fromkeys(reversed(order)))[:_LAYERS_TRIED]]
 
 
 def find_output_layer(

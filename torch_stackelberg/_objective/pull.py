@@ -14,11 +14,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._data.batches import Batch, leaves
+from .._data.batches import Batch
 from .._model.criteria import Criterion, CriterionRecorder
 from .._model.evaluator import Evaluator
 from .._model.module_state import Mode
-from .logits import LogitLayer
+from .logits import Logits, main_output
 
 # Where the labels push an output down with weight 1, this weight lets it fall by about 6%.
 _ABSENT_WEIGHT = 16.0
@@ -35,7 +35,7 @@ class Pull:
         reference: Gives the model the reference weights for the length of a block.
         loss_size: A typical value of the loss. It sets the scale if the loss calls none of torch's
             criteria, in which case the model's own outputs are held by their squared distance.
-        logits: The layer whose softmax is held instead, if such a loss is a classifier's.
+        logits: Given for a classifier whose loss calls no criterion. Its softmax is then held.
         weight: The factor on the divergence.
         absent: By a criterion's position in the loss, a mask of the classes or tags whose fall is
             resisted more strongly. It broadcasts to the criterion's outputs.
@@ -45,19 +45,18 @@ class Pull:
     reference: Callable[[], AbstractContextManager[Any]]
     mode: Mode
     loss_size: float
-    logits: LogitLayer | None = None
+    logits: Logits | None = None
     weight: float = 1.0
     absent: Mapping[int, Tensor] = field(default_factory=dict)
 
     def __call__(self, batch: Batch) -> Tensor:
         evaluator, references = self.evaluator, list[_Reference]()
-        watched = evaluator.model.module if self.logits is None else self.logits.module
 
         def remember(criterion: Criterion) -> Tensor:
             references.append(_Reference.of(len(references), criterion, value := criterion()))
             return value
 
-        with torch.no_grad(), self.reference(), _outputs_of(watched) as before:
+        with torch.no_grad(), self.reference(), _outputs_of(evaluator.model.module) as before:
             evaluator.loss(batch, self.mode, recorder=CriterionRecorder(remember))
         if references:
             del before
@@ -66,7 +65,7 @@ class Pull:
             )
             loss = evaluator.loss(batch, self.mode, recorder=recorder)
             return _scale_gradient(loss.float(), 1 / _DAMPING)
-        with _outputs_of(watched) as now:
+        with _outputs_of(evaluator.model.module) as now:
             loss = evaluator.loss(batch, self.mode)
         if not now or len(now) != len(before):  # Without any outputs, the labels have to serve.
             return self.weight * loss
@@ -74,13 +73,13 @@ class Pull:
         return torch.stack([self._distance(*pair) for pair in pairs]).mean()
 
     def _distance(self, now: Tensor, before: Tensor) -> Tensor:
-        if (layer := self.logits) is None:
+        if (logits := self.logits) is None:
             relative = F.mse_loss(now, before) / (before.square().mean() + 1e-12)
             return self.weight * (self.loss_size or 1.0) * relative
-        wanted = layer.by_class(before).softmax(1)
-        criterion = Criterion(F.cross_entropy, layer.by_class(now), wanted, {})
+        wanted = logits.by_class(before).softmax(1)
+        criterion = Criterion(F.cross_entropy, logits.by_class(now), wanted, {})
         terms = _divergence(criterion, wanted, self.weight, self.absent.get(0))
-        return max(layer.scale, self.loss_size) * terms.mean()
+        return max(logits.scale, self.loss_size) * terms.mean()
 
     def _replace(self, criterion: Criterion, references: list["_Reference"]) -> Tensor:
         if not references or references[0].predictions.shape != criterion.outputs.shape:
@@ -148,16 +147,10 @@ def _broadcasts(mask: Tensor, outputs: Tensor) -> bool:
 
 @contextmanager
 def _outputs_of(model: nn.Module) -> Iterator[list[Tensor]]:
-    """Collect the first tensor of real numbers, other than a loss, that each call returns."""
+    """Collect the main output of each call of the model."""
     found: list[Tensor] = []
-
-    def collect(module: nn.Module, args: Any, output: Any) -> None:
-        tensors = leaves(dict(output) if isinstance(output, Mapping) else output)
-        outputs = [x for x in tensors if isinstance(x, Tensor) and x.ndim and x.is_floating_point()]
-        found.extend(outputs[:1])
-
     if isinstance(model, torch.jit.ScriptModule):  # It takes no hooks.
         yield found
         return
-    with model.register_forward_hook(collect):
+    with model.register_forward_hook(lambda _, args, output: found.extend(main_output(output))):
         yield found

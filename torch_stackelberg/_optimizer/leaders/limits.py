@@ -25,7 +25,7 @@ from ..settings import Settings
 from .leader import Leader
 
 _EARLY_STEPS = 20  # Forgetting is fastest at the start, so these are watched closely.
-# By the least length of a run, the steps between two checks and the batches that each measures.
+# For a run of at least so many steps: the steps between two checks, and the batches in each.
 # A check makes the host wait for the device, and about 40 in a run suffice to find λ.
 _CHECKS = {500: (16, 4 / 3), 101: (8, 4 / 3), 0: (4, 2 / 3)}
 _PUSH_BOUND = 2.0  # On |u1|, as a multiple of the recent |∇J0|. More stalls training.
@@ -95,7 +95,7 @@ class LimitLeader(Leader):
         return None
 
     def terms(self, progress: Progress, seed: int, interval: int = 0) -> list[Term]:
-        """λ_k Φ_k for each limit that binds. A push passes the `interval` for which it is held."""
+        """λ_k Φ_k for each limit that binds. `interval` is as in `TrackedLimit.term`."""
         states = self._states(progress).items()
         return [x.term(s, seed, s.multiplier, interval) for x, s in states if s.multiplier]
 
@@ -229,7 +229,7 @@ def _has_passed(interval: int, last: int, step: int) -> bool:
 
 
 def _warn_of_conflict(states: Mapping[TrackedLimit, LimitState]) -> None:
-    """Limits that the starting model met together cannot conflict."""
+    """Warn that these limits conflict, unless the starting model met all of them."""
     if len(states) > 1 and not all(x.is_met_at_start(state) for x, state in states.items()):
         names = " and ".join(repr(limit.name) for limit in states)
         warn(
