@@ -25,6 +25,7 @@ _ABSENT_WEIGHT = 16.0
 # A loss may have terms besides its criteria, which would pull towards the labels. The criteria's
 # gradients are multiplied by this, and that of the whole loss is divided by it.
 _DAMPING = 2.0**12
+_LEAST_LOG = -1e4  # A model may mask a class with −∞.
 
 
 @dataclass(frozen=True)
@@ -124,10 +125,11 @@ def _divergence(
     """Kullback-Leibler's for probabilities, and the criterion's own distance for numbers."""
     outputs = criterion.outputs.float()
     if criterion.has_classes:
-        logs = outputs.log_softmax(1).clamp(min=-1e4)  # A model may mask a class with −∞.
-        terms = F.kl_div(logs, reference, reduction="none")
         if absent is None:
-            return weight * terms.sum(1)
+            divergence: Tensor = _SoftmaxDivergence.apply(outputs, reference)
+            return weight * divergence
+        logs = outputs.log_softmax(1).clamp(min=_LEAST_LOG)
+        terms = F.kl_div(logs, reference, reduction="none")
         lost = reference - logs.exp()  # With it, each class's term is least at the reference.
         return (weight * terms + _ABSENT_WEIGHT * (terms - lost) * (absent & (lost > 0))).sum(1)
     if criterion.has_tags:
@@ -138,6 +140,25 @@ def _divergence(
     # The gradient of an absolute distance would not fade near the reference.
     function = F.smooth_l1_loss if criterion.function is F.l1_loss else criterion.function
     return weight * function(outputs, reference, reduction="none")
+
+
+class _SoftmaxDivergence(torch.autograd.Function):
+    """KL(reference, softmax(logits)) over axis 1.
+
+    Autograd would make several copies of the logits, which a large vocabulary has no room for.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, logits: Tensor, reference: Tensor) -> Tensor:
+        entropy = torch.special.entr(reference).sum(1)
+        logs = logits.log_softmax(1).clamp_(min=_LEAST_LOG)
+        divergence = -(reference * logs).sum(1) - entropy
+        ctx.save_for_backward(logs.exp_().sub_(reference))
+        return divergence
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return ctx.saved_tensors[0] * gradient.unsqueeze(1), None
 
 
 def _broadcasts(mask: Tensor, outputs: Tensor) -> bool:
