@@ -61,13 +61,11 @@ def test_integrator_gradient_matches_differences(integrator):
 def settled_shot(game, controls, rho, stacked=None):
     """Sweep from wrong boundary values until no gaps are left."""
     modes = Modes.of(*field_spectrum(game.flow.field, game.start, 5), game.flow.step, 1)
-    shooting = Shooting(
-        game, modes, [rho * agent.state_cost for agent in game.agents.values()], stacked
-    )
-    starts, costates = game.start.expand(game.slices.count, -1), None
+    shooting = Shooting(game, modes, rho * game.state_costs(ROLES)[:, None], stacked)
+    starts, offsets = game.start.expand(len(game.slices.mine), -1), None
     for _ in range(2 * game.slices.count + 1):
-        shot = shooting.sweep(controls, starts, costates)
-        starts, costates = shot.starts, shot.costates
+        shot = shooting.sweep(controls, starts, offsets)
+        starts, offsets = shooting.starts(shot.path), shot.offsets
     return shot
 
 
@@ -87,11 +85,11 @@ def test_slice_gradients_equal_the_global_gradient(slices, rho, as_batch):
 @pytest.mark.parametrize("rho", [0.1, 1.0, 30.0])
 def test_the_slice_problem_has_that_gradient_for_any_rho(rho):
     with nonlinear_game(slices=4) as (game, controls):
-        shot, h, rows = settled_shot(game, controls, 1.0), game.flow.step, slice(2, 4)
-        intermediate_state = shot.starts[2] - shot.costates[1, 0] / rho
+        shot, h, rows = settled_shot(game, controls, rho / games.ALPHA), game.flow.step, slice(2, 4)
+        intermediate_state = -shot.offsets[1, 0] / rho
 
         def slice_cost(u):
-            x = rollout(shot.starts[1], u + controls["leader"][rows], h)
+            x = rollout(shot.path.states[2], u + controls["leader"][rows], h)
             running = games.ALPHA * x[:-1].square().sum() + games.BETA * u.square().sum()
             return h / 2 * running + rho / 2 * (x[-1] - intermediate_state).square().sum()
 

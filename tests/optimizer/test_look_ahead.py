@@ -43,16 +43,19 @@ def converged(rank, algorithm):
         window = look_ahead.LookAhead(
             planner.train, optimizer.state, planner.settings, planner.progress, push
         )
-        controls, boundaries = window.first_controls(), [window.game.start.expand(SLICES, -1)]
+        controls, boundaries = (
+            window.first_controls(),
+            [window.game.start.expand(len(window.game.slices.mine), -1)],
+        )
         calls.clear()
         window.iterate(controls)
         gradients = sum(calls)
         for _ in range(70):
             if algorithm == "intermediate":  # Its boundaries have to converge with the controls.
                 shot = window.shooting().sweep(controls, *boundaries)
-                boundaries, stiffness = (shot.starts, shot.costates), look_ahead._STIFFNESS
+                boundaries = window.shooting().starts(shot.path), shot.offsets
                 controls = step_all(
-                    window.game, RULES[algorithm], controls, shot.gradients, stiffness
+                    window.game, RULES[algorithm], controls, shot.gradients, look_ahead._STIFFNESS
                 )
             else:
                 controls = window.iterate(controls)

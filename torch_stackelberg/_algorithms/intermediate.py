@@ -19,41 +19,32 @@ COARSE_RANK = 20
 
 def intermediate(game: Game, rule: Rule, path: Path, stacked: Flow | None) -> Iterator[Iterate]:
     anderson, slices = Anderson(game.slices.ranks), game.slices
-    rho = [agent.state_cost * game.horizon / slices.count for agent in game.agents.values()]
+    rho = game.state_costs(list(game.agents))[:, None] * (game.horizon / slices.count)
     shooting = Shooting(game, _coarse_model(game, path), rho, stacked)
     controls, sized_for = path.controls, None
     while True:
         constraint = game.constraint
         if much_changed(sized_for, constraint):  # Backtracking needs the true cost and gradient.
-            shot = _exact_shot(game, path if sized_for is None else game.forward(controls))
-            stiffness = {
-                r: backtrack(game, rule, shot.path, r, g) for r, g in shot.gradients.items()
-            }
-            starts, costates, sized_for = shot.starts, shot.costates, constraint
-            steps = [
-                1 / (agent.control_cost + stiffness[role]) for role, agent in game.agents.items()
-            ]
-            energy = shot.path.energy / slices.ranks.size
+            path = path if sized_for is None else game.forward(controls)
+            shot, sized_for = shooting.exact(path), constraint
+            stiffness = {r: backtrack(game, rule, path, r, g) for r, g in shot.gradients.items()}
+            steps = [1 / (a.control_cost + stiffness[role]) for role, a in game.agents.items()]
+            starts, offsets = shooting.starts(path), shot.offsets
         else:
-            shot = shooting.sweep(controls, starts, costates)
-            energy = shot.path.energy
-        # The gaps of this rank's slices, in the units of a control and of a gradient.
-        mine = slice(slices.mine.start, slices.mine.stop)
-        spread = (slices.stages / slices.count) ** 0.5
-        state_gaps = (shot.starts - starts)[mine] * (spread / game.horizon)
-        costate_gaps = (shot.costates - costates)[:-1][mine] * spread
-        yield _measure(game, shot, energy, state_gaps / max(steps), costate_gaps)
+            shot = shooting.sweep(controls, starts, offsets)
+        # The errors of the guesses, in the units of a control and of a gradient
+        path, spread = shot.path, (slices.stages / slices.count) ** 0.5
+        state_gaps = (shooting.starts(path) - starts) * (spread / game.horizon)
+        costate_gaps = (shot.offsets - offsets) * spread
+        yield _measure(game, shot, state_gaps / max(steps), costate_gaps)
 
         after = step_all(game, rule, controls, shot.gradients, stiffness)
         change = {role: after[role] - controls[role] for role in after}
-        image = [
-            *after.values(),
-            shot.starts + shooting.moved_starts(game.velocity(change)),
-            shot.costates,
-        ]
+        starts = shooting.starts(path) + shooting.moved_starts(game.velocity(change))
+        image = [*after.values(), starts, shot.offsets]
         residual = [*change.values(), state_gaps, costate_gaps * starts.new_tensor(steps)[:, None]]
         mixed = anderson.mix(_joined(image), _joined(residual)).split([x.numel() for x in image])
-        *parts, starts, costates = (part.view_as(x) for part, x in zip(mixed, image, strict=True))
+        *parts, starts, offsets = (part.view_as(x) for part, x in zip(mixed, image, strict=True))
         controls = {
             role: a.clip(u) for (role, a), u in zip(game.agents.items(), parts, strict=True)
         }
@@ -62,29 +53,19 @@ def intermediate(game: Game, rule: Rule, path: Path, stacked: Flow | None) -> It
 
 
 def _coarse_model(game: Game, path: Path) -> Modes:
+    if game.slices.count == 1:  # There is no guess to correct.
+        return Modes.flat(game.start, game.flow.duration)
     curvatures, vectors = field_spectrum(game.flow.field, path.end, COARSE_RANK)
     return Modes.of(curvatures, vectors, game.flow.step, game.flow.substeps)
 
 
-def _exact_shot(game: Game, path: Path) -> Shot:
-    slices, roles = game.slices, list(game.agents)
-    means = game.agent_costates(path, roles)
-    gradients = {
-        role: game.agents[role].gradient(path.controls[role], mean)
-        for role, mean in zip(roles, means, strict=True)
-    }
-    starts = path.states[[slices.local(k).start for k in slices.mine]]
-    costates = means[:, [slices.local(k).stop - 1 for k in slices.mine]].transpose(0, 1)
-    return Shot(path, gradients, slices.by_slice(starts), slices.by_slice(costates))
-
-
-def _measure(game: Game, shot: Shot, energy: float, *gaps: Tensor) -> Iterate:
+def _measure(game: Game, shot: Shot, *gaps: Tensor) -> Iterate:
     """As `Iterate.at`, with the gaps counted into the residual, in one exchange."""
     controls, agents, duration = shot.path.controls, game.agents, game.flow.duration
     residuals = [agents[role].residual(controls[role], g) for role, g in shot.gradients.items()]
     costs = [
-        agent.state_cost * energy + duration * agent.control_cost / 2 * _square(controls[role])
-        for role, agent in agents.items()
+        a.state_cost * shot.path.energy + duration * a.control_cost / 2 * _square(controls[role])
+        for role, a in agents.items()
     ]
     square, *costs = game.slices.ranks.total(sum(map(_square, (*residuals, *gaps))), *costs)
     by_role = dict(zip(agents, costs, strict=True))

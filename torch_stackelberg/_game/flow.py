@@ -35,16 +35,16 @@ class Flow(ABC):
     def field_at(self, stage: int) -> Field:
         return self.field
 
-    def forward(self, start: Tensor, velocity: Tensor, first: int = 0) -> tuple[Tensor, Tensor]:
-        """The states around the stages that `velocity` covers from stage `first`, and ∫ ½|θ|²."""
-        states = start.new_empty(len(velocity) + 1, *start.shape)
-        states[0] = theta = start
-        energy = start.new_zeros(())
+    def forward(self, states: Tensor, velocity: Tensor, first: int) -> Tensor:
+        """Sweep from `states[0]`, at stage `first`, and write the state after each stage below it.
+
+        Returns ∫ ½|θ|².
+        """
+        energy = states.new_zeros(())
         for row, v in enumerate(velocity):
-            theta, gained = self.advance(theta, v)
-            states[row + 1] = theta
+            states[row + 1], gained = self.advance(states[row], v)
             energy += gained
-        return states, energy
+        return energy
 
     def backward(
         self,
@@ -82,15 +82,14 @@ class Flow(ABC):
 class EulerFlow(Flow):
     """θ_{j+1} = θ_j + h (−∇J0(θ_j) + v),   p_j = (I − h H_j) p_{j+1} + h a θ_j."""
 
-    def forward(self, start: Tensor, velocity: Tensor, first: int = 0) -> tuple[Tensor, Tensor]:
+    def forward(self, states: Tensor, velocity: Tensor, first: int) -> Tensor:
         if self.substeps > 1:
-            return super().forward(start, velocity, first)
+            return super().forward(states, velocity, first)
         # With every state stored, the arithmetic can be done for all steps at once.
-        states = torch.cat([start[None], velocity])
-        states[1:] *= self.step
+        torch.mul(velocity, self.step, out=states[1:])
         for stage, (theta, following) in enumerate(itertools.pairwise(states), start=first):
             following.sub_(self.field_at(stage).gradient(theta), alpha=self.step).add_(theta)
-        return states, _square(states[:-1]) * (self.step / 2)
+        return _square(states[:-1]) * (self.step / 2)
 
     def advance(self, theta: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         states = self.inside(theta, v)

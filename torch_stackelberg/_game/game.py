@@ -70,18 +70,18 @@ class Game:
         return sum(parts[1:], parts[0]) if parts else self._zeros()
 
     def forward(self, controls: Controls) -> Path:
-        states, energy = self.start[None], 0.0
+        slices, energy = self.slices, 0.0
+        states = self.start.new_empty(len(slices.rows) + 1, len(self.start))
 
         def sweep(start: Tensor) -> Tensor:
-            nonlocal states, energy
-            states, gained = self.flow.forward(
-                start, self.velocity(controls), self.slices.rows.start
-            )
-            energy = float(gained)
+            nonlocal energy
+            states[0] = start
+            energy = float(self.flow.forward(states, self.velocity(controls), slices.rows.start))
             return states[-1]
 
-        end = self.slices.relay(sweep, self.start)
-        return Path(controls, states, end, self.slices.ranks.total(energy)[0], self.validation)
+        slices.relay(sweep, self.start)
+        end = slices.at_end(states[-1])
+        return Path(controls, states, end, slices.ranks.total(energy)[0], self.validation)
 
     def costates(self, path: Path, ends: Tensor, weights: Tensor) -> Tensor:
         """Each stage's mean costate, for each row of `ends` with its running weight a."""

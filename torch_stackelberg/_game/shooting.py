@@ -1,10 +1,16 @@
 """Multiple shooting: the slices are swept side by side, each from guessed boundary values.
 
-The gaps between slices are then carried through time by a coarse model of the flow, as in parareal,
-and added to the states and costates. Without gaps the result equals that of the exact sweeps.
+The slice from stage a to stage b starts at a guess of θ_a, and pays ρ/2 |x_b − m_b|² for its end
+x_b. Its costate at b is therefore ρ x_b + q_b. The *offset* q_b = −ρ m_b = p_b − ρ θ_b stands for
+the intermediate state m_b, since it also exists for ρ = 0.
+
+As in parareal, a coarse model of the flow then carries the error of each guess on through time.
+If the guesses are right, the result equals that of the exact sweeps. Each rank holds the boundary
+values of its own slices, and passes only one of them on in each direction.
 """
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -18,109 +24,154 @@ from .modes import Modes
 
 @dataclass
 class Shot:
-    path: Path  # Its energy is this rank's alone, and its states lack the last.
+    path: Path  # Its energy is this rank's part.
     gradients: Controls
-    starts: Tensor  # θ_a of each slice, corrected
-    costates: Tensor  # p_b of each slice and agent, corrected
+    offsets: (
+        Tensor  # q_b by slice and agent. The slice that ends at T needs no guess, and has none.
+    )
 
 
 @dataclass
 class Shooting:
     game: Game
     coarse: Modes
-    rho: Sequence[float]  # Each agent's ρ
+    rho: Tensor  # A column with each agent's ρ
     stacked: Flow | None = None  # The same flow, for several slices as one batch
 
-    def sweep(self, controls: Controls, starts: Tensor, costates: Tensor | None = None) -> Shot:
-        """Both agents' gradients. Without `costates`, each slice's guess is the costate at T."""
+    def sweep(self, controls: Controls, starts: Tensor, offsets: Tensor | None = None) -> Shot:
+        """Both agents' gradients. Without `offsets`, every slice has the offset of the last."""
         game, slices = self.game, self.game.slices
         velocity = game.velocity(controls)
-        states, ends, energy = self._forward(starts, velocity)
-        # Row k becomes the deviation at the start of slice k + 1, and the last row becomes θ(T).
-        ends[:-1] -= starts[1:]
-        drift = self._accumulate(ends)[:-1]
-        for k in slices.mine:
-            if k:
-                states[slices.local(k)] += self.coarse.carry(drift[k - 1], self._stages(k))
-        path = Path(controls, states, ends[-1], energy, game.validation)
+        states, energy = self._forward(starts, velocity)
+        path = Path(controls, states, slices.at_end(states[-1]), energy, game.validation)
+        last = game.final_costates(path, list(game.agents)).addcmul_(self.rho, path.end, value=-1)
+        if offsets is None:
+            offsets = last.expand(len(slices.mine), -1, -1)
+        elif slices.has_last:
+            offsets = torch.cat([offsets, last[None]])
+        means, offsets = self._backward(states, velocity, offsets, last)
+        return self._shot(path, means, offsets)
 
-        # A slice ends with ρ/2 |x_b − m_b|², m_b = θ_b − p_b/ρ: its costate is p_b + ρ (x_b − θ_b).
-        guesses, costates = costates, game.final_costates(path, list(game.agents))
-        costates = costates.repeat(slices.count, 1, 1)
-        if guesses is not None:
-            costates[:-1] = guesses[:-1]
-        for agent, rho in enumerate(self.rho):
-            costates[:-1, agent].add_(drift, alpha=rho)
-        means = self._backward(states, velocity, costates)
+    def exact(self, path: Path) -> Shot:
+        """The same from a sequential sweep back along `path`, which needs no guesses."""
+        game, slices = self.game, self.game.slices
+        means = game.agent_costates(path, list(game.agents))
+        lasts = [rows.stop - 1 for rows in slices.mine]
+        offsets = means[:, lasts].transpose(0, 1) - self.rho * path.states[1:][lasts, None]
+        own = Path(
+            path.controls, path.states, path.end, path.energy / slices.ranks.size, game.validation
+        )
+        return self._shot(own, means, offsets)
 
-        gradients = {
-            role: agent.own(mean).add_(controls[role], alpha=agent.control_cost)
-            for (role, agent), mean in zip(game.agents.items(), means, strict=True)
-        }
-        starts = starts.clone(memory_format=torch.contiguous_format)
-        starts[1:] += drift
-        return Shot(path, gradients, starts, costates)
+    def starts(self, path: Path) -> Tensor:
+        """θ_a of each of this rank's slices."""
+        return path.states[[rows.start for rows in self.game.slices.mine]]
 
     def moved_starts(self, change: Tensor) -> Tensor:
         """How the coarse model expects each slice's start to move with the velocity."""
         slices = self.game.slices
-        responses = change.new_empty(len(slices.mine), change.shape[1])
-        for response, k in zip(responses, slices.mine, strict=True):
-            response.copy_(self.coarse.response(change[slices.local(k)]))
-        moved = self._accumulate(slices.by_slice(responses)).roll(1, 0)
-        moved[0] = 0
-        return moved
+        moved = change.new_empty(len(slices.mine) + 1, change.shape[1])
+        for k, rows in enumerate(slices.mine):
+            moved[k + 1] = self.coarse.response(change[rows])
 
-    def _accumulate(self, gaps: Tensor) -> Tensor:
-        """Add to each slice's gap, in place, what the coarse model leaves of the earlier ones."""
-        for k in range(1, len(gaps)):
-            gaps[k] += self.coarse.carry(gaps[k - 1], self.game.slices.length(k))
-        return gaps
+        def carry_on(deviation: Tensor) -> Tensor:
+            moved[0] = deviation
+            for k, rows in enumerate(slices.mine):
+                moved[k + 1] += self.coarse.carry(moved[k], rows.stop - rows.start)
+            return moved[-1]
 
-    def _forward(self, starts: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor, float]:
-        """This rank's states, the ends of all slices, and this rank's energy."""
-        slices, mine = self.game.slices, self.game.slices.mine
-        states, energy = velocity.new_empty(velocity.shape), 0.0
-        ends = starts.new_empty(len(mine), starts.shape[1])
-        for flow, first, k, rows in self._batches():
-            swept, gained = flow.forward(starts[k], velocity[rows], first)
-            states[rows], ends[k - mine.start] = swept[:-1], swept[-1]
-            energy += float(gained)
-            del swept
-        return states, slices.by_slice(ends), energy
+        slices.relay(carry_on, torch.zeros_like(moved[0]))
+        return moved[:-1]
 
-    def _backward(self, states: Tensor, velocity: Tensor, costates: Tensor) -> Tensor:
-        """The mean costate of each of this rank's stages. It corrects `costates` in place."""
+    def _forward(self, starts: Tensor, velocity: Tensor) -> tuple[Tensor, float]:
+        """This rank's corrected states, and its part of the energy."""
+        slices, energy = self.game.slices, 0.0
+        states = velocity.new_empty(len(velocity) + 1, velocity.shape[1])
+        for group in self._groups():
+            before, after = group.view(states), group.view(states[1:])
+            swept = states[group.rows.start : group.rows.stop + 1]
+            if (
+                before.ndim > 2
+            ):  # Side by side, a slice's end cannot share a row with the next start.
+                swept = states.new_empty(len(before) + 1, *before.shape[1:])
+            swept[0] = starts[group.slices]
+            energy += float(group.flow.forward(swept, group.view(velocity), group.stage))
+            after.copy_(swept[1:])
+
+        def correct(start: Tensor) -> Tensor:
+            states[0] = start
+            for guess, rows in zip(starts, slices.mine, strict=True):
+                error = states[rows.start] - guess
+                states[1:][rows] += self.coarse.carry(error, self._stages(rows) + 1)
+            return states[-1]
+
+        slices.relay(correct, self.game.start)
+        return states, energy
+
+    def _backward(
+        self, states: Tensor, velocity: Tensor, guesses: Tensor, last: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The corrected mean costates of this rank's stages, and the offsets of its slices."""
         slices, weights = self.game.slices, self.game.state_costs(list(self.game.agents))
         means = velocity.new_empty(len(weights), *velocity.shape)
-        begins = costates.new_empty(len(slices.mine), *costates.shape[1:])
-        for flow, first, k, rows in self._batches():
-            ends, found = costates[k].movedim(-2, 0), means[:, rows]
-            begin = flow.backward(states[rows], velocity[rows], ends, weights, first, found)
-            begins[k - slices.mine.start] = begin.movedim(0, -2)
-            if isinstance(rows, Tensor):  # Then `found` is a copy.
-                means[:, rows] = found
-        shift = slices.by_slice(begins)[1:].sub_(costates[:-1])
-        for k in reversed(range(len(shift))):
-            if k + 1 < len(shift):
-                shift[k] += self.coarse.carry(shift[k + 1], slices.length(k + 1))
-            if k in slices.mine:
-                left = self._stages(k).flip(0)
-                means[:, slices.local(k)] += self.coarse.carry(shift[k][:, None], left)
-        costates[:-1] += shift
-        return means
+        offsets = last.new_empty(len(slices.mine) + 1, *last.shape)  # Row k is at slice k's start.
+        for group in self._groups():
+            before, after = group.view(states), group.view(states[1:])
+            ends = guesses[group.slices].addcmul(self.rho, after[-1].unsqueeze(-2)).movedim(-2, 0)
+            begins = group.flow.backward(
+                before, group.view(velocity), ends, weights, group.stage, group.view(means)
+            ).movedim(0, -2)
+            offsets[group.slices] = begins.addcmul_(self.rho, before[0].unsqueeze(-2), value=-1)
+            del ends, begins
 
-    def _batches(self) -> Iterator[tuple[Flow, int, Tensor | int, Tensor | slice]]:
-        """This rank's slices with their rows: one by one, or those of one length together."""
+        def correct(offset: Tensor) -> Tensor:
+            offsets[-1] = offset
+            for k, rows in reversed(list(enumerate(slices.mine))):
+                error = offsets[k + 1] - guesses[k]
+                means[:, rows] += self.coarse.carry(error[:, None], self._stages(rows).flip(0))
+                offsets[k] += self.coarse.carry(error, rows.stop - rows.start)
+            return offsets[0]
+
+        slices.relay(correct, last, back=True)
+        return means, offsets[1:]
+
+    def _shot(self, path: Path, means: Tensor, offsets: Tensor) -> Shot:
+        """The gradients take the memory of `means`."""
+        gradients = {
+            role: agent.own(mean).add_(path.controls[role], alpha=agent.control_cost)
+            for (role, agent), mean in zip(self.game.agents.items(), means, strict=True)
+        }
+        return Shot(path, gradients, offsets[:-1] if self.game.slices.has_last else offsets)
+
+    def _groups(self) -> Iterator["_Group"]:
+        """This rank's slices: those of one length together, or one by one from the last."""
         slices = self.game.slices
-        for length in sorted({slices.length(k) for k in slices.mine}):
-            group = [k for k in slices.mine if slices.length(k) == length]
-            if self.stacked is None or len(group) == 1:
-                yield from ((self.game.flow, slices.edges[k], k, slices.local(k)) for k in group)
+        numbered = reversed(list(enumerate(slices.mine)))
+        for _, alike in itertools.groupby(numbered, lambda x: x[1].stop - x[1].start):
+            own = list(alike)
+            if self.stacked is None or len(own) == 1:
+                yield from (_Group(self.game.flow, slices.rows[x.start], k, x) for k, x in own)
             else:
-                firsts = torch.tensor([slices.local(k).start for k in group])
+                (last, end), (first, start) = own[0], own[-1]
                 # Any stage but 0, where the costate at the start would be skipped for all.
-                yield self.stacked, 1, torch.tensor(group), firsts + torch.arange(length)[:, None]
+                yield _Group(self.stacked, 1, slice(first, last + 1), slice(start.start, end.stop))
 
-    def _stages(self, k: int) -> Tensor:
-        return torch.arange(self.game.slices.length(k), device=self.game.start.device)[:, None]
+    def _stages(self, rows: slice) -> Tensor:
+        return torch.arange(rows.stop - rows.start, device=self.game.start.device)[:, None]
+
+
+@dataclass
+class _Group:
+    """One slice, or several neighbours of one length that `flow` sweeps as a batch."""
+
+    flow: Flow
+    stage: int  # The first
+    slices: int | slice
+    rows: slice
+
+    def view(self, tensor: Tensor) -> Tensor:
+        """Its rows of `tensor`. Several slices get an axis of their own, before the last."""
+        rows = tensor[..., self.rows, :]
+        if isinstance(self.slices, int):
+            return rows
+        return rows.unflatten(-2, (self.slices.stop - self.slices.start, -1)).transpose(-3, -2)

@@ -1,5 +1,6 @@
 """Time cut into slices, and which rank works on which."""
 
+import itertools
 from collections.abc import Callable
 
 from torch import Tensor
@@ -11,48 +12,47 @@ class Slices:
     """`count` nearly equal runs of the `stages`, dealt out to the ranks in order.
 
     Ranks beyond the number of slices are idle.
+
+    Attributes:
+        rows: This rank's stages.
+        mine: For each of this rank's slices, where it lies in those rows. The longer come first.
     """
 
     def __init__(self, stages: int, count: int, ranks: Ranks) -> None:
         self.stages, self.count, self.ranks = stages, min(count, stages), ranks
-        self.edges = [stages * k // self.count for k in range(self.count + 1)]
         self.workers = min(self.count, ranks.size)
-        self._firsts = [
-            min(self.count * w // self.workers, self.count) for w in range(ranks.size + 1)
-        ]
-        self.mine = range(*self._firsts[ranks.rank : ranks.rank + 2])
-        self.rows = range(self.edges[self.mine.start], self.edges[self.mine.stop])
+        firsts = [min(self.count * w // self.workers, self.count) for w in range(ranks.size + 1)]
+        self._edges = [stages * k // self.count for k in firsts]
+        self.rows = range(*self._edges[ranks.rank : ranks.rank + 2])
+        own = firsts[ranks.rank + 1] - firsts[ranks.rank]
+        length, longer = divmod(len(self.rows), own or 1)
+        starts = (k * length + min(k, longer) for k in range(own + 1))
+        self.mine = [slice(a, b) for a, b in itertools.pairwise(starts)]
 
-    def length(self, k: int) -> int:
-        return self.edges[k + 1] - self.edges[k]
+    @property
+    def has_last(self) -> bool:
+        """Whether this rank works on the slice that ends at T."""
+        return self.ranks.rank == self.workers - 1
 
-    def local(self, k: int) -> slice:
-        """Where slice `k` lies in this rank's rows."""
-        return slice(self.edges[k] - self.rows.start, self.edges[k + 1] - self.rows.start)
-
-    def relay(
-        self, work: Callable[[Tensor], Tensor], value: Tensor, *, back: bool = False
-    ) -> Tensor:
+    def relay(self, work: Callable[[Tensor], Tensor], value: Tensor, *, back: bool = False) -> None:
         """Pass `value` through each rank's `work` in the order of time, or against it."""
-        for worker in reversed(range(self.workers)) if back else range(self.workers):
+        order = range(self.workers)[:: -1 if back else 1]
+        for worker in order:
             if worker == self.ranks.rank:
                 value = work(value)
-            value = self.ranks.broadcast(value, worker)
-        return value
+            if worker != order[-1]:
+                value = self.ranks.broadcast(value, worker)
 
-    def by_slice(self, mine: Tensor) -> Tensor:
-        """The entries of all slices, from each rank's entries for its own."""
-        return self._gather(mine, self._firsts)
+    def at_end(self, value: Tensor) -> Tensor:
+        """The value that the rank with the last slice has."""
+        return self.ranks.broadcast(value, self.workers - 1)
 
     def by_stage(self, mine: Tensor) -> Tensor:
         """The rows of all stages, from each rank's rows."""
-        return self._gather(mine, [self.edges[k] for k in self._firsts])
-
-    def _gather(self, mine: Tensor, firsts: list[int]) -> Tensor:
         if self.ranks.size == 1:
             return mine
-        table = mine.new_empty(firsts[-1], *mine.shape[1:])
-        parts = table.tensor_split(firsts[1:-1])
+        table = mine.new_empty(self.stages, *mine.shape[1:])
+        parts = table.tensor_split(self._edges[1:-1])
         parts[self.ranks.rank].copy_(mine)
         self.ranks.share(parts[: self.workers])
         return table

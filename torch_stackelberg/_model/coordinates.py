@@ -63,11 +63,12 @@ class Coordinates:
         """P1 or P2 as a Boolean vector, or None for everything."""
         if self.shared:
             return None
-        shares = (
-            self._owned.get(p, torch.tensor(False)).expand(p.shape) for p in weights.parameters
+        none = torch.tensor(False, device="cpu")
+        leader = torch.cat(
+            [self._owned.get(p, none).expand(p.shape).flatten() for p in weights.parameters]
         )
-        leader = torch.cat([share.reshape(-1).to(weights.device) for share in shares])
-        return leader if role == "leader" else ~leader
+        mask = leader if role == "leader" else ~leader
+        return None if mask.all() else mask.to(weights.device)
 
 
 def _entries(model: nn.Module, leader: object) -> list[tuple[str, object]]:

@@ -109,8 +109,8 @@ def step_scale(base: Optimizer, p: Tensor, group: dict[str, Any]) -> Tensor:
     if not isinstance(moment, Tensor) or moment.shape != p.shape:
         return torch.full((), math.sqrt(rate), dtype=wide, device=p.device)
     root = moment.to(wide).sqrt()
-    root += 0.1 * root.mean()  # Without a floor, a dead unit that wakes would jump anywhere.
-    return root.masked_fill_(root == 0, 1.0).rsqrt_().mul_(math.sqrt(rate))
+    floor = 0.1 * root.mean()  # Without it, a dead unit that wakes would jump anywhere.
+    return root.add_(floor.masked_fill_(floor == 0, 1.0)).rsqrt_().mul_(math.sqrt(rate))
 
 
 @contextmanager

@@ -60,6 +60,7 @@ class LookAhead:
         base, self.algorithm, self.ranks = controls.base, settings.algorithm, train.ranks
         self.weights = weights = Parameters(trainable(base))
         self.window, self._controls, self._push = Window(base, weights), controls, push
+        self._final_sizes: dict[str, Tensor] = {}  # Each agent's |p(T)| if no state moves
         # A control that is held must not carry a weight further than the decay itself would.
         time = largest_rate(base) * settings.plan_interval(progress.step) or 1.0
         decays = dict(zip(parameter_indices(base), progress.decays, strict=False))
@@ -103,7 +104,8 @@ class LookAhead:
         """The follower's stored control if it has one, and otherwise the best for a flat loss."""
         game, controls, mine = self.game, {}, self.game.slices.rows
         for role, agent in game.agents.items():
-            flat = agent.own(self._final_costate(role, game.start).neg_())
+            flat = self._final_costate(role, game.start).neg_()
+            self._final_sizes[role], flat = flat.norm(), agent.own(flat)
             controls[role] = rows = flat.expand(len(mine), -1)
             if role == FOLLOWER and self._controls.stored[FOLLOWER]:
                 controls[role] = rows = rows.clone()
@@ -120,7 +122,7 @@ class LookAhead:
         if self.algorithm != "intermediate":
             path = game.forward(controls)
             return step_in_turn(game, rule, path, lambda _, role, g: _STIFFNESS[role])[0]
-        starts = game.start.expand(game.slices.count, -1)
+        starts = game.start.expand(len(game.slices.mine), -1)
         gradients = self.shooting().sweep(controls, starts).gradients
         return step_all(game, rule, controls, gradients, _STIFFNESS)
 
@@ -129,24 +131,25 @@ class LookAhead:
         game, pairs = self.game, zip(self.window.rates, self._decays, strict=True)
         rho = {FOLLOWER: max(rate * decay for rate, decay in pairs), LEADER: 0.0}
         coarse = Modes.flat(game.start, game.flow.duration)
-        return Shooting(game, coarse, [rho[role] for role in game.agents])
+        return Shooting(game, coarse, game.start.new_tensor([[rho[role]] for role in game.agents]))
 
     def as_rows(self, role: str, mine: Tensor) -> Rows:
         """An agent's control in the units of `optimizer.state`, the same on every rank."""
+        for k, piece in enumerate(self.weights.split(mine)):
+            piece.div_(self._to_velocity(role, k)).nan_to_num_(0.0, 0.0, 0.0)
         rows = self.game.slices.by_stage(mine)
         if self.algorithm != "intermediate":  # Each rank has played the game on its own batches.
             self.ranks.sum(rows).div_(self.ranks.size)
-        plan, pairs = {}, zip(self.weights.parameters, self.weights.split(rows), strict=True)
-        for k, (p, u) in enumerate(pairs):
-            acts = p in self._push if role == LEADER else self._decays[k] > 0
-            if acts:
-                u.div_(self._to_velocity(role, k)).nan_to_num_(0.0, 0.0, 0.0)
-                plan[p] = u.to(p.device, p.dtype)
-        return plan
+        pieces = zip(self.weights.parameters, self.weights.split(rows), self._decays, strict=True)
+        return {
+            p: u.to(p.device, p.dtype)
+            for p, u, decay in pieces
+            if (p in self._push if role == LEADER else decay > 0)
+        }
 
     def _to_velocity(self, role: str, k: int) -> Tensor:
         """v / u. The leader's control passes through the base, and the follower's does not."""
-        scale = self.window.scale(k)
+        scale = self.window.scales[k]
         return scale if role == LEADER else (self.window.rates[k] / scale).nan_to_num_(0.0)
 
     def _final_costate(self, role: str, x: Tensor) -> Tensor:
@@ -164,7 +167,6 @@ class LookAhead:
         """The size of the costates that led from `before` to `after`, over the final one's."""
         pairs = zip(before, after, strict=True)
         sizes = [torch.lerp(old, new, 1 + _STIFFNESS[role]).norm() for old, new in pairs]
-        final = self._final_costate(role, self.game.start).norm()
-        last, *others = torch.stack([final, *sizes]).tolist()
-        square, rows = self.ranks.total(sum(size**2 for size in others), len(others))
-        return math.sqrt(square / rows) / (self.ranks.mean(last) or 1.0)
+        final, *others = torch.stack([self._final_sizes[role], *sizes]).tolist()
+        square, finals = self.ranks.total(sum(size**2 for size in others), len(others) * final**2)
+        return math.sqrt(square / (finals or 1.0))

@@ -23,29 +23,30 @@ from .base import step_scale
 
 
 class Window:
-    """Translates between θ and x. S is computed when needed, since it is a large tensor."""
+    """Translates between θ and x. Each list has one entry for each parameter.
+
+    Attributes:
+        present: θ0.
+        rates: h.
+        scales: S, on the device of the game.
+    """
 
     def __init__(self, base: Optimizer, weights: Parameters) -> None:
         groups = {p: group for group in base.param_groups for p in group["params"]}
         self.weights, self.present = weights, weights.tensors
-        self._base, self._groups = base, [groups[p] for p in weights.parameters]
-        self.rates = [float(group["lr"]) for group in self._groups]  # h
-
-    def scale(self, k: int) -> Tensor:
-        """S for the parameter at position `k`, on the device of the game."""
-        scale = step_scale(self._base, self.weights.parameters[k], self._groups[k])
-        return scale.to(self.weights.device, self.weights.dtype)
-
-    def weights_at(self, x: Tensor, v: Tensor | None = None, length: float = 0.0) -> list[Tensor]:
-        """θ at x + length · v."""
-        points = self.weights.split(x)
-        directions = points if v is None else self.weights.split(v)
-        return [
-            point.add(direction, alpha=length).mul_(self.scale(k)).to(start).add_(start)
-            for k, (start, point, direction) in enumerate(
-                zip(self.present, points, directions, strict=True)
-            )
+        self.rates = [float(groups[p]["lr"]) for p in weights.parameters]
+        self.scales = [
+            step_scale(base, p, groups[p]).to(weights.device, weights.dtype)
+            for p in weights.parameters
         ]
+
+    def weights_at(self, x: Tensor) -> list[Tensor]:
+        """θ at x. It may take the memory of x."""
+        pieces = self.weights.split(x)
+        torch._foreach_mul_(pieces, self.scales)
+        weights = [piece.to(start) for piece, start in zip(pieces, self.present, strict=True)]
+        torch._foreach_add_(weights, self.present)
+        return weights
 
 
 @dataclass
@@ -61,38 +62,39 @@ class BatchField:
     seed: int
 
     def gradient(self, theta: Tensor) -> Tensor:
-        result = torch.zeros(theta.shape, dtype=theta.dtype, device=theta.device)
-        self._add_gradient(self.window.weights_at(theta), result, 1.0)
+        result = theta.new_zeros(theta.shape)
+        self._add_gradient(theta.clone(), result, 1.0)
         return self._scaled(result)
 
     def curvature(self, theta: Tensor, vectors: Tensor) -> Tensor:
-        window, weights, model = self.window, self.window.weights, self.train.model
+        weights, model = self.window.weights, self.train.model
         dtypes = {model.observer.autocast or p.dtype for p in weights.parameters}
         rounding = max(rounding_error(dtype, weights.device) for dtype in dtypes)
         # The cube root balances rounding against truncation.
-        distance = rounding ** (1 / 3) * (weights.norm(window.present) or 1.0)
-        results = torch.zeros(vectors.shape, dtype=theta.dtype, device=theta.device)
+        distance = rounding ** (1 / 3) * (weights.norm(self.window.present) or 1.0)
+        results, point = theta.new_zeros(vectors.shape), torch.empty_like(theta)
         for v, result in zip(vectors, results, strict=True):
-            sizes = [(window.scale(k) * piece).norm() for k, piece in enumerate(weights.split(v))]
-            if 0 < (size := float(torch.stack(sizes).norm())) < math.inf:
+            if 0 < (size := float(self._scaled(point.copy_(v)).norm())) < math.inf:
                 for step in (distance / size, -distance / size):
-                    self._add_gradient(window.weights_at(theta, v, step), result, 1 / (2 * step))
-        return self._scaled(results)
+                    torch.add(theta, v, alpha=step, out=point)
+                    self._add_gradient(point, result, 1 / (2 * step))
+            self._scaled(result)
+        return results
 
     @functools.cached_property
     def _batches(self) -> list[Batch]:
         return list(self.train.on_device(self.train.draw(self.seed)))
 
-    def _add_gradient(self, at: list[Tensor], total: Tensor, factor: float) -> None:
+    def _add_gradient(self, x: Tensor, total: Tensor, factor: float) -> None:
+        """Add `factor` times the gradient with respect to θ. It overwrites `x`."""
         weights = self.window.weights
         loss_of = functools.partial(self.train.evaluator.loss, mode=Mode.TRAIN)
-        with weights.replaced_by(at):
+        with weights.replaced_by(self.window.weights_at(x)):
             self.train.add_gradient(self._batches, loss_of, weights, weights.split(total), factor)
 
-    def _scaled(self, vectors: Tensor) -> Tensor:
-        for k, piece in enumerate(self.window.weights.split(vectors)):
-            piece.mul_(self.window.scale(k))
-        return vectors
+    def _scaled(self, vector: Tensor) -> Tensor:
+        torch._foreach_mul_(self.window.weights.split(vector), self.window.scales)
+        return vector
 
 
 @dataclass(frozen=True)

@@ -92,8 +92,9 @@ class Ranks:
         """The tensor that rank `source` passed. The argument is left as it was."""
         if self.size == 1:
             return tensor
+        is_mine = self.rank == source
+        shared = tensor.contiguous() if is_mine else tensor.new_empty(tensor.shape)
         self.check()
-        shared = tensor.clone(memory_format=torch.contiguous_format)
         self._call(dist.broadcast, shared, dist.get_global_rank(self.group, source))
         return shared
 

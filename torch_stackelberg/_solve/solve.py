@@ -98,8 +98,8 @@ def solve(
         equilibrium: `"nash"`, or `"stackelberg"`, in which the leader anticipates the follower.
             The latter needs one process, and excludes Algorithm 2.
         integrator: `"euler"`, or one of torchdiffeq's Runge-Kutta methods.
-        slices: The number of time slices: by default 4 in one process. Ranks get one each, or
-            about 8 between them if the model is small.
+        slices: The number of time slices. By default each process gets one. For a small model it
+            gets 8, which it sweeps as a batch, and several ranks get 16 between them.
         process_group: The ranks that share the slices. Each passes the same data and arguments.
         tol: The residual at which to stop, relative to the first; also the relative accuracy of a
             binding target. By default 1e-6 in float64 and 1e-4 in float32.
@@ -124,6 +124,7 @@ def solve(
             raise TypeError(f"callback={callback!r} cannot be called. Pass a function.")
         coordinates = Coordinates(model, leader)
         start = weights.read() if warm_start is None else starting_weights(warm_start, weights)
+        may_stop = ranks.any(callback is not None)
         hide = True if ranks.rank else None if progress is None else not progress
         with (
             weights.replaced_by(weights.tensors),
@@ -135,8 +136,7 @@ def solve(
                 shown = {key: record[key] for key in ("residual", "val_loss")}
                 bar.set_postfix(shown, refresh=False)
                 bar.update()
-                stop = callback is not None and bool(callback(record))
-                return ranks.any(stop)
+                return may_stop and ranks.any(callback is not None and callback(record))
 
             start = ranks.broadcast(start)
             train = _objective(evaluator, weights, start, train_data, "train_data")
