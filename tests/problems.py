@@ -50,6 +50,10 @@ def classifier(noisy=False):
 TRAIN, VAL, TEST = blobs(192, 1, flip=0.45), blobs(90, 2), blobs(3000, 3)
 
 
+def over_tokens(outputs, y):
+    return F.cross_entropy(outputs.mT, y)
+
+
 def loader(data, size=32, **options):
     return DataLoader(TensorDataset(*data), size, **options)
 
@@ -75,7 +79,7 @@ def batch_at(step, dtype=torch.float32):
 
 
 def backward(model, optimizer, step):
-    torch.manual_seed(step)
+    torch.default_generator.manual_seed(step)  # torch.manual_seed is slow.
     x, y = batch_at(step, next(model.parameters()).dtype)
     optimizer.zero_grad()
     loss = F.cross_entropy(model(x), y)

@@ -1,9 +1,11 @@
 """Runs a function in real processes, over gloo on loopback."""
 
 import faulthandler
+import gc
 import multiprocessing
 import os
 import time
+from concurrent.futures import ProcessPoolExecutor
 from datetime import timedelta
 
 import torch
@@ -16,9 +18,20 @@ _OTHERS = ["pytest", "scipy.optimize", "sklearn.datasets", "torchvision", "matpl
 CONTEXT.set_forkserver_preload(["torch_stackelberg", *_TORCH, *_OTHERS])
 
 
-def _main(function, rank, size, folder, arguments, timeout):
+def _prepare():
+    gc.freeze()  # A collection would copy the memory that is shared with the server.
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     torch.set_num_threads(1)
+
+
+def in_a_process(function, *arguments):
+    """What the function returned in a process of its own, which has no process group."""
+    with ProcessPoolExecutor(1, CONTEXT, _prepare) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _main(function, rank, size, folder, arguments, timeout):
+    _prepare()
     store, limit = f"file://{folder}/store", timedelta(seconds=timeout)
     dist.init_process_group("gloo", init_method=store, rank=rank, world_size=size, timeout=limit)
     torch.save(function(rank, *arguments), folder / f"{rank}.pt")

@@ -2,9 +2,6 @@
 
 import codecs
 import functools
-import os
-from pathlib import Path
-from pydoc_data.topics import topics
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +9,7 @@ from torch import Tensor, nn
 from benchmarks.common.store import cached_model
 from benchmarks.common.tasks import Pair, Task, batches
 from benchmarks.limits.task_pairs import TaskPair, token_loss
+from examples.language import texts
 
 _CHARACTERS = 64
 
@@ -46,11 +44,6 @@ class CharacterModel(nn.Module):
         return self.head(x)
 
 
-def _manual() -> str:
-    lines = dict.fromkeys(line for topic in topics.values() for line in topic.splitlines())
-    return " ".join(" ".join(line.split()) for line in lines if line[:1].isalpha())
-
-
 def _examples(tokens: list[int], length: int, seed: int, *counts: int) -> list[Pair]:
     """Sets of these sizes, drawn at random from the pieces of a text."""
     rows = torch.tensor(tokens[: len(tokens) // (length + 1) * (length + 1)]).view(-1, length + 1)
@@ -63,9 +56,9 @@ def language(seed: int) -> TaskPair:
     from transformers import AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained("distilbert/distilgpt2")
-    files = sorted(Path(os.__file__).parent.glob("[a-c]*.py"))
-    texts = "\n".join(file.read_text("utf-8") for file in files), _manual()
-    code, english = (tokenizer(text, verbose=False)["input_ids"] for text in texts)
+    code, english = (
+        tokenizer(text, verbose=False)["input_ids"] for text in (texts.code(), texts.english())
+    )
     train, test = _examples(code, 32, seed, 2000, 96)
     kept, old_test = _examples(english, 32, seed, 200, 128)
     base = functools.partial(_adamw, rate=2e-4)
@@ -76,7 +69,7 @@ def cipher(seed: int) -> TaskPair:
     """A small transformer that knows the manual's English learns it with every letter rotated."""
     plain, rotated = (
         list(text.encode("ascii", "ignore"))
-        for text in (_manual(), codecs.encode(_manual(), "rot13"))
+        for text in (texts.english(), codecs.encode(texts.english(), "rot13"))
     )
     old_test, pool, old = _examples(plain, _CHARACTERS, 0, 300, 700, 1200)
     train, test = _examples(rotated, _CHARACTERS, seed, 1200, 300)

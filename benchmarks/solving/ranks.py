@@ -2,10 +2,10 @@
 
 Usage: torchrun --standalone --nproc-per-node 2 -m benchmarks.ranks [predict | PROBLEM ...]
 
-Each process has one thread. Rank 0 makes the one-process runs while rank 1 waits. A time is the
-best of two whole calls of `solve`. The ceiling is what two cores gain on this machine if both run
-the one-process route at once, without any communication. With `predict`, it projects the gain
-from more ranks instead.
+Each process has one thread. Rank 0 makes the one-process runs while rank 1 waits. The routes take
+turns, and a time is the best of three whole calls of `solve`. The ceiling is what two cores gain on
+this machine if both run Algorithm 2 alone, without any communication. With `predict`, it projects
+the gain from more ranks instead.
 """
 
 import dataclasses
@@ -28,27 +28,21 @@ TOL = 1e-4
 SLICES = (4, 8, 16)
 LARGE = dataclasses.replace(PROBLEMS["wide"], hidden=128, examples=1024)
 HEADER = (
-    "Parameters",
     "Algorithm 1",
-    "4 slices, one process",
-    "2 ranks",
-    "Speed-up over the faster",
-    "The same in CPU time",
+    "Algorithm 2, one process",
+    "Two ranks",
+    "Speed-up over Algorithm 1",
+    "Over the faster",
     "The machine's ceiling",
     "Exact residual",
     "Memory per rank",
 )
 
 
-def timed(problem: Network, repeats: int = 2, **options: Any) -> tuple[Solution, float, float]:
-    """The solution, the seconds on the clock, and this process's CPU seconds."""
-    times = []
-    for _ in range(repeats):
-        began, used = time.perf_counter(), time.process_time()
-        solution = problem.solve(tol=TOL, **options)
-        times.append((time.perf_counter() - began, time.process_time() - used))
+def timed(problem: Network, **options: Any) -> tuple[float, Solution]:
+    began, solution = time.perf_counter(), problem.solve(tol=TOL, **options)
     assert solution.converged, solution.message
-    return solution, *map(min, zip(*times, strict=True))
+    return time.perf_counter() - began, solution
 
 
 def true_residual(problem: Network, solution: Solution) -> float:
@@ -101,24 +95,24 @@ def counted_passes(problem: Network, **options: Any) -> tuple[int, float]:
 def measure(problem: Network) -> tuple | None:
     """One row of the table, on rank 0."""
     world = {"process_group": dist.group.WORLD}
-    shared, shared_time, shared_cpu = timed(problem, algorithm="intermediate", **world)
-    busiest = torch.tensor(shared_cpu)
-    dist.all_reduce(busiest, dist.ReduceOp.MAX)
+    sliced, rounds = {"algorithm": "intermediate"}, []
+    for _ in range(3):
+        dist.barrier()
+        runs = [timed(problem, **sliced, **world), timed(problem, **sliced)]
+        dist.barrier()
+        if dist.get_rank() == 0:
+            rounds.append([timed(problem, algorithm="augmented"), timed(problem, **sliced), *runs])
     memory = live_bytes(problem, slices=2, **world)
-    dist.barrier()
-    side_by_side = timed(problem, 1, algorithm="intermediate", slices=4)[1]
     if dist.get_rank():
         return None
-    one, one_time, one_cpu = timed(problem, algorithm="augmented")
-    sliced, sliced_time, sliced_cpu = timed(problem, algorithm="intermediate", slices=4)
-    runs = ((one, one_time), (sliced, sliced_time), (shared, shared_time))
+    best = [min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True)]
+    first, alone, shared, side_by_side = (seconds for seconds, _ in best)
     return (
-        one.trajectory.shape[1],
-        *(f"{run.iterations}; {seconds:.2f} s" for run, seconds in runs),
-        min(one_time, sliced_time) / shared_time,
-        min(one_cpu, sliced_cpu) / float(busiest),
-        2 * sliced_time / side_by_side,
-        f"{true_residual(problem, shared):.0e}",
+        *(f"{solution.iterations}; {seconds:.2f} s" for seconds, solution in best[:3]),
+        first / shared,
+        min(first, alone) / shared,
+        2 * alone / side_by_side,
+        f"{true_residual(problem, best[2][1]):.0e}",
         memory / live_bytes(problem, slices=2),
     )
 

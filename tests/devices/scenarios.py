@@ -1,8 +1,8 @@
-"""Runs on the simulated accelerator and on the CPU. It prints what each found, as JSON."""
+"""Runs on the simulated accelerator and on the CPU. Import it only in a process of its own."""
 
 import io
-import json
 import warnings
+from unittest import mock
 
 import torch
 import torch.nn.functional as F
@@ -23,6 +23,7 @@ OPTIONS = {
     "Algorithm 2": {"algorithm": "intermediate", "target": 0.6},
     "exact plan": {
         "plan": ExactPlan(max_iterations=3),
+        "train": TRAIN,
         "plan_every": None,
         "base": None,
         "lr": 0.1,
@@ -93,6 +94,7 @@ class Spread(nn.Module):
         return self.last(self.first(x).tanh().to(self.last.weight.device))
 
 
+@mock.patch("torch_stackelberg._model.evaluator._FEW_WEIGHTS", 0)  # As for a large model
 def spread_run(name, device):
     model = Spread(device)
     optimizer = stackelberg(model, "sgd", loss_fn=loss, total_steps=12, **OPTIONS[name])
@@ -107,7 +109,7 @@ def waits(count, **options):
     return steps(model, optimizer, range(count))
 
 
-def main():
+def run_all():
     warnings.simplefilter("ignore")
     DEVICE.has_float64 = False
     runs = {name: (resumed_run, name) for name in OPTIONS} | {"steer": (steered,)}
@@ -118,8 +120,4 @@ def main():
         for name, (run, *arguments) in runs.items()
     }
     found["waits"] = {"move": waits(24, budget=12), "target": waits(120, target=0.5, alpha=0)}
-    print(json.dumps(found))
-
-
-if __name__ == "__main__":
-    main()
+    return found

@@ -1,11 +1,16 @@
 """Starts the examples, and reads what they print."""
 
+import contextlib
+import io
 import os
 import re
+import runpy
 import socket
 import subprocess
 import sys
 from pathlib import Path
+
+from ..processes import in_a_process
 
 ROOT = Path(__file__).parents[2]
 ENVIRONMENT = {
@@ -16,22 +21,25 @@ ENVIRONMENT = {
 }
 
 
-def torchrun():
+def _as_main(folder, script):
+    os.chdir(folder)
+    sys.argv = [script]
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        runpy.run_path(script, run_name="__main__")
+    return output.getvalue()
+
+
+def run(folder, script):
+    return in_a_process(_as_main, folder, str(script))
+
+
+def torchrun(folder, *words):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    return [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
-    ]
-
-
-def run(folder, *words):
+    ranks = "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"
     result = subprocess.run(
-        [sys.executable, *words],
+        [sys.executable, "-m", "torch.distributed.run", *ranks, *words],
         cwd=folder,
         env=ENVIRONMENT,
         capture_output=True,

@@ -11,7 +11,7 @@ from .running import ROOT, run, torchrun
 
 
 def test_solve_under_torchrun(tmp_path):
-    output = run(tmp_path, *torchrun(), ROOT / "examples/distributed_solve.py", "--steps=16")
+    output = torchrun(tmp_path, ROOT / "examples/distributed_solve.py", "--steps=16")
     assert re.search(r"^converged .* on 2 rank", output)
 
 
@@ -29,7 +29,8 @@ def test_curve_fitting(tmp_path):
 )
 def test_the_first_python_block_runs_as_it_stands(tmp_path, page, expected):
     code = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[0]
-    assert re.search(expected, run(tmp_path, "-c", code))
+    (tmp_path / "block.py").write_text(code)
+    assert re.search(expected, run(tmp_path, "block.py"))
 
 
 def test_the_reference_covers_every_public_name_and_argument():

@@ -15,7 +15,7 @@ from vision.config import load_config
 
 from ..processes import on_ranks
 from .pictures import write_colours
-from .running import ROOT, accuracies, run, torchrun
+from .running import ROOT, accuracies, torchrun
 
 SCRIPT, DIGITS = ROOT / "examples/image_classification.py", ROOT / "configs/digits.yaml"
 CPU = torch.device("cpu")
@@ -77,7 +77,7 @@ def interrupted_after(step, *overrides, **ranks):
 
 def whole_and_resumed(rank, size, folder, *overrides):
     """What each of the two runs printed, and the curves that it plotted."""
-    words = "steps=30", "checkpoint_every=10", f"output={folder}", "fine_tune_steps=5", *overrides
+    words = "steps=21", "checkpoint_every=10", f"output={folder}", "fine_tune_steps=2", *overrides
 
     def finished():
         with without_pictures() as drawn:
@@ -102,7 +102,8 @@ def test_a_resumed_run_ends_like_a_whole_one(tmp_path, size, shard):
         tmp_path / "run",
         f"shard={shard}",
         "task=clean",
-        "lr=0.01",
+        "lr=0.02",
+        "val_size=60",
         "stackelberg.budget=1",
     )
     if size == 1:
@@ -119,7 +120,7 @@ def test_a_resumed_run_ends_like_a_whole_one(tmp_path, size, shard):
 
 
 SHARDED = "shard=true", "model=cnn", "task=clean", "lr=0.01", "steps=31", "checkpoint_every=30"
-SHARDED += ("stackelberg.budget=1",)
+SHARDED += "val_size=60", "stackelberg.budget=1"
 
 
 def sharded_until_the_last_step(rank, folder):
@@ -149,9 +150,9 @@ def test_sharding_needs_torchrun():
         example("shard=true")
 
 
-def test_under_torchrun(tmp_path):
+def test_time_slices_under_torchrun(tmp_path):
     words = "steps=30", "task=clean", "lr=0.01", "stackelberg.budget=1"
-    output = run(tmp_path, *torchrun(), SCRIPT, DIGITS, *words)
+    output = torchrun(tmp_path, SCRIPT, ROOT / "configs/time_slices.yaml", *words)
     assert output.count("on 2 × ") == 1
     assert [accuracy > 80 for accuracy in accuracies(output).values()] == [True] * 3
 

@@ -15,6 +15,7 @@ from ..problems import (
     classifier,
     fitted,
     loader,
+    over_tokens,
     stackelberg,
     val_loss,
     weights_of,
@@ -156,10 +157,6 @@ def test_a_loss_that_takes_its_target_first():
 def sequences(data, length=16):
     count = len(data[0]) // length
     return tuple(x[: count * length].unflatten(0, (count, length)) for x in data)
-
-
-def over_tokens(outputs, y):
-    return F.cross_entropy(outputs.mT, y)
 
 
 @pytest.mark.filterwarnings("ignore:With .* examples")

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from torch_stackelberg import StackelbergOptimizer
+from torch_stackelberg._model import evaluator
 
 from ..zoo import MODELS, loss_of, trainable
 
@@ -13,7 +14,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:None of the inputs have requires
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("target", [None, 0.8])
-def test_the_optimizer_steers_it(name, target):
+def test_the_optimizer_steers_it(name, target, monkeypatch):
+    if target:  # The gradients are then added up as those of a large model are.
+        monkeypatch.setattr(evaluator, "_FEW_WEIGHTS", 0)
     model, batch = MODELS[name]()
     val = batch[0], (batch[1] + 1) % 3
     start = loss_of(model.eval(), val).item()
@@ -26,6 +29,7 @@ def test_the_optimizer_steers_it(name, target):
         total_steps=12,
         lr=0.01,
         plan_every=4,
+        budget=4,
         target=target and 0.97 * start,
     )
     for _ in range(12):

@@ -9,15 +9,11 @@ from torch import nn
 
 from torch_stackelberg import steer
 
-from ..problems import fitted, loader
+from ..problems import fitted, loader, over_tokens, short_moves
 
 
 def network(inputs, outputs):
     return nn.Sequential(nn.Linear(inputs, 32), nn.ReLU(), nn.Linear(32, outputs))
-
-
-def over_tokens(outputs, y):
-    return F.cross_entropy(outputs.mT, y)
 
 
 def by_kl_div(outputs, y):
@@ -73,6 +69,7 @@ FORMS = {  # How labels are given, the loss, and the tokens per example
     ("form", "build"),
     [*((x, network) for x in FORMS), ("indices", WithPositions), ("kl_div", WithShortcut)],
 )
+@short_moves(400)
 def test_absent_classes_keep_their_recall_while_the_others_are_mended(form, build):
     encode, loss_fn, tokens = FORMS[form]
 

@@ -82,7 +82,7 @@ def test_resuming_through_a_file_is_exact(variant, dtype, goal):
         model = classifier(noisy=True).to(dtype)
         data = (loader((x.to(dtype), y), shuffle=True) for x, y in (TRAIN, VAL))
         optimizer = stackelberg(
-            model, variant["base"], *data, algorithm=variant["algorithm"], **goal
+            model, variant["base"], *data, algorithm=variant["algorithm"], budget=1, **goal
         )
         return model, optimizer, lr_scheduler.CosineAnnealingLR(optimizer, 50)
 

@@ -1,5 +1,7 @@
 """A look-ahead against the closed form of a linear-quadratic game over its window."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -17,6 +19,7 @@ GAME, RATE, DECAY, SLICES = Quadratic.random(), 0.2, 0.5, 4
 PUSH = np.array([0.3, -0.7, 0.0, 0.0])  # −λ∇Φ on the leader's coordinates
 
 
+@mock.patch.dict(look_ahead._STIFFNESS, follower=0.5)  # Longer steps converge sooner.
 def converged(rank, algorithm):
     """Both controls after many iterations on one window, and the gradients that one took."""
     model, calls = Point(GAME.start.tolist()), []
@@ -50,7 +53,7 @@ def converged(rank, algorithm):
         calls.clear()
         window.iterate(controls)
         gradients = sum(calls)
-        for _ in range(70):
+        for _ in range(25):
             if algorithm == "intermediate":  # Its boundaries have to converge with the controls.
                 shot = window.shooting().sweep(controls, *boundaries)
                 boundaries = window.shooting().starts(shot.path), shot.offsets

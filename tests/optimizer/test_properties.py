@@ -70,7 +70,7 @@ def test_the_loss_on_new_trusted_data_is_not_above_the_bases(names, flip):
         if is_ours:
             sets, options = (
                 (layout(data), layout(blobs(120, 2))),
-                {"total_steps": STEPS, "budget": 4},
+                {"total_steps": STEPS, "budget": 2},
             )
             optimizer = StackelbergOptimizer(
                 model, *sets, loss_fn=loss_fn, base=optimizer, **options

@@ -39,7 +39,7 @@ from ..processes import on_ranks
 def train_share(replica, optimizer, steps):
     rank, size = dist.get_rank(), dist.get_world_size()
     for step in steps:
-        torch.manual_seed(step * size + rank)
+        torch.default_generator.manual_seed(step * size + rank)
         x, y = batch_at(step)
         optimizer.zero_grad()
         F.cross_entropy(replica(x[rank::size]), y[rank::size]).backward()
@@ -52,7 +52,7 @@ def whole_runs(rank, algorithm):
     for val, target in ((loader(VAL), None), (loader(shard), 0.6), (list(loader(VAL, 50)), 0.6)):
         model = classifier(noisy=True)
         replica = DistributedDataParallel(model)
-        optimizer = stackelberg(replica, val=val, algorithm=algorithm, target=target)
+        optimizer = stackelberg(replica, val=val, algorithm=algorithm, target=target, budget=2)
         train_share(replica, optimizer, range(40))
         results.append(
             (

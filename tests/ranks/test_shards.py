@@ -56,8 +56,8 @@ def whole_runs(rank):
         "target": {"target": 0.55, "val": uneven},
     }.items():
         model = sharded(classifier(noisy=True))
-        optimizer = stackelberg(model, plan_every=None, budget=2, **options)
-        train_share(model, optimizer, range(40))
+        optimizer = stackelberg(model, plan_every=None, total_steps=30, budget=2, **options)
+        train_share(model, optimizer, range(30))
         control = optimizer.state[model[0].weight]["leader_control"]
         shapes = control.shape, control.to_local().shape
         results[name] = optimizer.report().val_loss, gathered(model, True).state_dict(), shapes
@@ -74,7 +74,7 @@ def test_the_leader_steers_shards_and_holds_only_its_own(tmp_path):
         assert shapes == ((2, 16, 6), (2, 8, 6))
 
 
-@short_moves()
+@short_moves(80)
 def steer_and_limit(rank):
     model = sharded(fitted(classifier()))
     report = steer(model, blobs(300, 2), loss_fn=F.cross_entropy)
@@ -85,7 +85,7 @@ def steer_and_limit(rank):
     return report.trust, val_loss(gathered(model), TEST), val_loss(gathered(knowing), TEST) - start
 
 
-@short_moves()
+@short_moves(80)
 def test_steer_is_level_with_one_process_and_max_rise_holds(tmp_path):
     model = fitted(classifier())
     steer(model, blobs(300, 2), loss_fn=F.cross_entropy)

@@ -37,7 +37,7 @@ def by_hand(folder, callbacks, **arguments):
     base = torch.optim.AdamW(model.parameters(), 0.03)
     data = (torch.utils.data.DataLoader(examples, 64) for examples in (TRAIN, VAL))
     optimizer = StackelbergOptimizer(
-        model, *data, batch_loss=lambda model, batch: model(**batch)["loss"], base=base
+        model, *data, batch_loss=lambda model, batch: model(**batch)["loss"], base=base, budget=4
     )
     return trainer_for(folder, callbacks, optimizer, model, **arguments)
 
@@ -129,7 +129,7 @@ def on_one_of_two_ranks(rank, folder):
     local = {"RANK": rank, "LOCAL_RANK": rank, "WORLD_SIZE": 2, "LOCAL_WORLD_SIZE": 2}
     os.environ.update({name: str(value) for name, value in local.items()}, MASTER_ADDR="127.0.0.1")
     trainer = trainer_for(folder, ddp_backend="gloo")
-    attached = attach(trainer, VAL)
+    attached = attach(trainer, VAL, budget=8)
     trainer.train()
     trainer.accelerator.wait_for_everyone()
     return trainer.model.state_dict(), last_checkpoint(trainer).state_dict(), attached.report()

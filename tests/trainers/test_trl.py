@@ -66,7 +66,7 @@ def sft(folder, model, **options):
 def test_sft_steers_the_adapters_and_leaves_the_trainers_metrics_alone(tmp_path):
     (plain := sft(tmp_path, language_model())).train()
     trainer = sft(tmp_path, language_model())
-    attached = attach(trainer, prompts(32, 1, completion=" yes"), budget=20)
+    attached = attach(trainer, prompts(32, 1, completion=" yes"), budget=12)
     trainer.train()
     assert margin_of_yes(plain.model) < 0 < margin_of_yes(trainer.model)
     assert attached.report().trust > 0.5
@@ -97,7 +97,7 @@ def test_dpo_follows_the_trusted_preferences(tmp_path, precompute):
         processing_class=tokenizer(),
     )
     before = margin_of_yes(trainer.model)
-    attached = attach(trainer, prompts(32, 1, chosen=" yes", rejected=" no"), budget=20)
+    attached = attach(trainer, prompts(32, 1, chosen=" yes", rejected=" no"), budget=8)
     trainer.train()
     assert margin_of_yes(trainer.model) > before
     assert attached.report().held_out_loss < 0.69

@@ -5,6 +5,7 @@ watched, so its rise is an honest estimate, which has to stay under the limit by
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Hashable, Sequence
 
@@ -14,7 +15,7 @@ from torch import Tensor
 from .._data.batches import Batch
 from .._model.user_loss import PairLoss
 from .._move.folds import Groups
-from .._objective.logits import find_logits
+from .._objective.logits import Logits, find_logits
 from .._objective.pull import Pull
 from .._objective.set_loss import LossOf
 from .._objective.validation import ValidationLoss
@@ -63,7 +64,6 @@ class RiseLimit(TrackedLimit):
         order = None if data.shows_examples else self._group_of.__getitem__
         self.fitted, self.watched = folds[0].fitted, sorted(folds[0].held_out, key=order)
         self._before.clear()
-        self._logits = find_logits(data)
 
     def warn_if_too_small(self, state: LimitState) -> None:
         """Warn if the margin would take more than half of the limit.
@@ -145,6 +145,10 @@ class RiseLimit(TrackedLimit):
             f"max_rise={self.max_rise} was not kept on {self.data.name}: the rise is "
             f"{state.rise:.3g} ± {state.rise_error:.2g}. Raise the limit, or keep more examples."
         )
+
+    @functools.cached_property
+    def _logits(self) -> Logits | None:
+        return find_logits(self.data, self.data.trial_batches())
 
     def _compare(self, turn: int, count: int) -> tuple[float, float, float] | None:
         """On one part: the starting loss, the rise, and its standard error."""

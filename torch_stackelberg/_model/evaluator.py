@@ -21,6 +21,7 @@ from .module_state import Mode
 from .user_loss import BatchLoss, scalar
 
 _FIRST_LOSS_SCALE = 2.0**16  # As in GradScaler
+_FEW_WEIGHTS = 2**16  # Their gradient takes little memory, and hooks would take much of the time.
 
 
 @dataclass(frozen=True)
@@ -118,20 +119,23 @@ class Evaluator:
             seed, factor = factor * model.ranks.size * scale, 1 / scale
         else:
             seed, factor = scale, factor / scale
-        if not (model.sharded or is_reentrant or self._is_reentrant):
+        seeds = torch.full_like(loss, seed)
+        if model.sharded or is_reentrant or self._is_reentrant:
+            # autograd.grad fails under FSDP, and misses the parameters in a reentrant checkpoint.
+            with self._without_gradients():
+                loss.backward(seeds)
+                gradients = [p.grad if p.grad is None else local(p.grad) for p in parameters]
+        elif sum(map(torch.numel, parameters)) <= _FEW_WEIGHTS:
+            gradients = list(torch.autograd.grad(loss, parameters, seeds, allow_unused=True))
+        else:
             with ExitStack() as hooks:
                 for p, total in zip(parameters, sums, strict=True):
                     hooks.enter_context(p.register_hook(functools.partial(_absorb, total, factor)))
-                torch.autograd.grad(
-                    loss, parameters, torch.full_like(loss, seed), allow_unused=True
-                )
+                torch.autograd.grad(loss, parameters, seeds, allow_unused=True)
             return
-        # autograd.grad fails under FSDP, and misses the parameters inside a reentrant checkpoint.
-        with self._without_gradients():
-            loss.backward(torch.full_like(loss, seed))
-            for gradient, total in zip([p.grad for p in parameters], sums, strict=True):
-                if gradient is not None:
-                    total.add_(local(gradient).to(total.device), alpha=factor)
+        for gradient, total in zip(gradients, sums, strict=True):
+            if gradient is not None:
+                total.add_(gradient.to(total.device), alpha=factor)
 
     def find_requirements(self, batch: Batch) -> None:
         """Try the loss under one set of requirements after another, or raise its first error."""

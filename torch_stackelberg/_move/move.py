@@ -104,10 +104,10 @@ class _Search:
     ) -> None:
         self.val, self.parameters = val, parameters = move.val, move.parameters
         self.start, self.places, self.folds = start, places, folds
-        batches = list(val.on_device(val.draw(0, min(val.pass_size, 16))))
+        batches = val.trial_batches()
         layers = last_layers(val, batches)
         self.head = find_output_layer(val, batches, layers, parameters, held_out_examples)
-        logits = None if self.head else find_logits(val)
+        logits = None if self.head else find_logits(val, batches)
         self.absent = find_absent(val, places, layers, logits)
         # The statistics of a set that lacks many classes would not serve those classes.
         is_typical = not any(map(lacks_many, self.absent.values()))

@@ -70,7 +70,7 @@ def _fit_logits(
 def _fit_numbers(criteria: list[Criterion], width: int) -> tuple[float, Tensor | None]:
     """Least squares, with each coefficient shrunk by its uncertainty as James and Stein do.
 
-    The slope's uncertainty is at least the jackknife's, so that no single example can set it.
+    The slope's uncertainty is at least the jackknife's, which is large if one example sets it.
     """
 
     def columns(tensor: Tensor) -> Tensor:

@@ -68,9 +68,9 @@ class Logits:
         return Criterion(F.cross_entropy, torch.zeros_like(labels), labels, {})
 
 
-def find_logits(data: ValidationLoss) -> Logits | None:
+def find_logits(data: ValidationLoss, batches: list[Batch]) -> Logits | None:
     """None if the loss calls one of torch's criteria, or if the model gives no logits."""
-    evaluator, batches = data.evaluator, list(data.on_device(data.draw(0, min(data.pass_size, 16))))
+    evaluator = data.evaluator
     if data.ranks.any(any(data.map(lambda batch: evaluator.measure_examples(batch)[1], batches))):
         return None
     for axis in (-1, 1):

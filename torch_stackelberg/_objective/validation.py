@@ -117,6 +117,10 @@ class ValidationLoss(SetLoss):
         places = self.sample(examples or self.draw_size, seed, among)
         return list(self.read(places, self.pass_size, seed))
 
+    def trial_batches(self) -> list[Batch]:
+        """A few examples on the model's device, which show how the loss is built."""
+        return list(self.on_device(self.draw(0, min(self.pass_size, 16))))
+
     def value(self, *, may_sample: bool = False) -> float:
         """Φ in full precision. With `may_sample`, a sample stands for a very large set."""
         self.update_spectral_norms()
