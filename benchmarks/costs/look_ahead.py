@@ -2,12 +2,14 @@
 
 Usage: torchrun --standalone --nproc-per-node 2 -m benchmarks.look_ahead
 
-Rank 0 makes the runs on one rank while rank 1 waits. A time is the median over the look-aheads of
-a run. The ceiling is what two cores gain on this machine if each makes look-aheads of its own.
+Three runs take their steps in turn: one on both ranks, one on each rank at once, and one on rank 0
+while rank 1 waits. The second gives the ceiling, which is what two cores gain on this machine. A
+time is the median over a run's look-aheads, without those that were dropped as unstable.
 """
 
 import statistics
 import time
+from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
@@ -19,38 +21,50 @@ from benchmarks.costs.cost import build, training
 from torch_stackelberg._optimizer.look_ahead import LookAhead
 
 OPTIONS = {"algorithm": "intermediate", "slices": 4, "plan_every": 1, "alpha": 0.01, "leader": []}
-# With the batch size, and the look-aheads of a run
-WORKLOADS = {"cnn": (128, 60), "wide_mlp": (128, 10), "resnet18": (32, 6), "long_context": (1, 4)}
+# With the batch size, and the steps of a run
+WORKLOADS = {"cnn": (128, 100), "wide_mlp": (128, 12), "resnet18": (32, 8), "long_context": (1, 5)}
 
 
-def seconds(name: str, group: Any) -> float:
-    times, plan, work = [], LookAhead.plan, build(name)
-    work.batch, count = WORKLOADS[name]
+def timed_run(name: str, group: Any, times: list[float]) -> Iterator[None]:
+    """Yields after each step, and adds the seconds of its look-ahead to `times`."""
+    plan, work = LookAhead.plan, build(name)
+    work.batch, steps = WORKLOADS[name]
 
     def timed(*arguments: Any) -> Any:
         if group is not None:
             dist.barrier()
         began, result = time.perf_counter(), plan(*arguments)
-        times.append(time.perf_counter() - began)
+        if result:
+            times.append(time.perf_counter() - began)
         return result
 
-    with mock.patch.object(LookAhead, "plan", timed):
-        list(training(work, count + 1, OPTIONS | {"process_group": group}))
-    return statistics.median(times)
+    run = training(work, steps, OPTIONS | {"process_group": group})
+    for _ in range(steps):
+        with mock.patch.object(LookAhead, "plan", timed):
+            next(run)
+        yield
+
+
+def measure(name: str) -> None:
+    shared, side_by_side, alone = times = [], [], []
+    runs = [timed_run(name, dist.group.WORLD, shared), timed_run(name, None, side_by_side)]
+    lone_run = timed_run(name, None, alone)
+    for _ in zip(*runs, strict=True):
+        dist.barrier()
+        if dist.get_rank() == 0:
+            next(lone_run)
+        dist.barrier()
+    if dist.get_rank() == 0:
+        two, both, one = map(statistics.median, times)
+        row(name, round(1e3 * one), round(1e3 * two), one / two, 2 * one / both)
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo")
-    if is_first := dist.get_rank() == 0:
+    if dist.get_rank() == 0:
         columns = ["One rank, ms", "Two ranks, ms", "Speed-up", "The machine's ceiling"]
         head("A look-ahead with 4 slices", columns)
     for name in WORKLOADS:
-        shared, side_by_side = seconds(name, dist.group.WORLD), seconds(name, None)
-        dist.barrier()
-        if is_first:
-            alone = seconds(name, None)
-            times = (round(1e3 * x) for x in (alone, shared))
-            row(name, *times, alone / shared, 2 * alone / side_by_side)
-        dist.barrier()
+        measure(name)
     dist.destroy_process_group()

@@ -18,7 +18,7 @@ def found(model, loss_fn, data=TRAIN):
     """The result, and the labels that it reads off the loss on the whole set."""
     val = stackelberg(model, train=data, val=data, loss_fn=loss_fn, leader=[])._planner.val
     with val.model.isolated():
-        if (logits := find_logits(val)) is None:
+        if (logits := find_logits(val, val.trial_batches())) is None:
             return None, None
         (batch,) = val.read(val.places, len(val.places))
         return logits, logits.criterion(val.evaluator, batch).targets.argmax(1)

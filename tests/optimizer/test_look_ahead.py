@@ -1,5 +1,7 @@
 """A look-ahead against the closed form of a linear-quadratic game over its window."""
 
+import gc
+import weakref
 from unittest import mock
 
 import numpy as np
@@ -10,8 +12,9 @@ import torch.distributed as dist
 from torch_stackelberg import StackelbergOptimizer
 from torch_stackelberg._algorithms.rules import RULES, step_all
 from torch_stackelberg._optimizer import look_ahead
+from torch_stackelberg._optimizer.window import Window
 
-from ..problems import ALGORITHMS, classifier, stackelberg
+from ..problems import ALGORITHMS, classifier, stackelberg, train
 from ..processes import on_ranks
 from ..quadratic import Point, Quadratic, quadratic_loss
 
@@ -110,3 +113,21 @@ def test_a_look_ahead_that_cannot_fit_is_refused_at_the_start(monkeypatch):
     with pytest.raises(MemoryError, match=r"16 copies .* leave out plan_every"):
         stackelberg(classifier(), algorithm="intermediate")
     assert stackelberg(classifier(), plan_every=None).report().step == 0
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_its_memory_is_freed_without_the_garbage_collector(algorithm):
+    model, windows = classifier(), []
+
+    def window(*arguments):
+        windows.append(weakref.ref(made := Window(*arguments)))
+        return made
+
+    optimizer = stackelberg(model, algorithm=algorithm, target=0.5, plan_every=1)
+    gc.disable()
+    try:
+        with mock.patch.object(look_ahead, "Window", window):
+            train(model, optimizer, 4)
+        assert [reference() for reference in windows] == [None] * 3
+    finally:
+        gc.enable()

@@ -11,7 +11,7 @@ values of its own slices, and passes only one of them on in each direction.
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -26,9 +26,7 @@ from .modes import Modes
 class Shot:
     path: Path  # Its energy is this rank's part.
     gradients: Controls
-    offsets: (
-        Tensor  # q_b by slice and agent. The slice that ends at T needs no guess, and has none.
-    )
+    offsets: Tensor  # q_b by slice and agent. The slice that ends at T needs none.
 
 
 @dataclass
@@ -49,19 +47,14 @@ class Shooting:
             offsets = last.expand(len(slices.mine), -1, -1)
         elif slices.has_last:
             offsets = torch.cat([offsets, last[None]])
-        means, offsets = self._backward(states, velocity, offsets, last)
-        return self._shot(path, means, offsets)
+        return self._shot(path, *self._backward(states, velocity, offsets, last))
 
     def exact(self, path: Path) -> Shot:
         """The same from a sequential sweep back along `path`, which needs no guesses."""
         game, slices = self.game, self.game.slices
         means = game.agent_costates(path, list(game.agents))
-        lasts = [rows.stop - 1 for rows in slices.mine]
-        offsets = means[:, lasts].transpose(0, 1) - self.rho * path.states[1:][lasts, None]
-        own = Path(
-            path.controls, path.states, path.end, path.energy / slices.ranks.size, game.validation
-        )
-        return self._shot(own, means, offsets)
+        offsets = [means[:, x.stop - 1] - self.rho * path.states[x.stop] for x in slices.mine]
+        return self._shot(replace(path, energy=path.energy / slices.ranks.size), means, offsets)
 
     def starts(self, path: Path) -> Tensor:
         """θ_a of each of this rank's slices."""
@@ -90,18 +83,16 @@ class Shooting:
         for group in self._groups():
             before, after = group.view(states), group.view(states[1:])
             swept = states[group.rows.start : group.rows.stop + 1]
-            if (
-                before.ndim > 2
-            ):  # Side by side, a slice's end cannot share a row with the next start.
+            if before.ndim > 2:  # In a batch, one slice's end cannot be the next one's start.
                 swept = states.new_empty(len(before) + 1, *before.shape[1:])
             swept[0] = starts[group.slices]
             energy += float(group.flow.forward(swept, group.view(velocity), group.stage))
             after.copy_(swept[1:])
 
         def correct(start: Tensor) -> Tensor:
-            states[0] = start
+            states[0], error = start, start.new_empty(start.shape)
             for guess, rows in zip(starts, slices.mine, strict=True):
-                error = states[rows.start] - guess
+                torch.sub(states[rows.start], guess, out=error)
                 states[1:][rows] += self.coarse.carry(error, self._stages(rows) + 1)
             return states[-1]
 
@@ -110,24 +101,25 @@ class Shooting:
 
     def _backward(
         self, states: Tensor, velocity: Tensor, guesses: Tensor, last: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor, list[Tensor]]:
         """The corrected mean costates of this rank's stages, and the offsets of its slices."""
         slices, weights = self.game.slices, self.game.state_costs(list(self.game.agents))
         means = velocity.new_empty(len(weights), *velocity.shape)
-        offsets = last.new_empty(len(slices.mine) + 1, *last.shape)  # Row k is at slice k's start.
+        offsets: list[Tensor] = []  # At the start of each slice, and then at the end of the last
         for group in self._groups():
             before, after = group.view(states), group.view(states[1:])
-            ends = guesses[group.slices].addcmul(self.rho, after[-1].unsqueeze(-2)).movedim(-2, 0)
-            begins = group.flow.backward(
-                before, group.view(velocity), ends, weights, group.stage, group.view(means)
-            ).movedim(0, -2)
-            offsets[group.slices] = begins.addcmul_(self.rho, before[0].unsqueeze(-2), value=-1)
-            del ends, begins
+            p = guesses[group.slices].addcmul(self.rho, after[-1].unsqueeze(-2)).movedim(-2, 0)
+            p = group.flow.backward(
+                before, group.view(velocity), p, weights, group.stage, group.view(means)
+            )
+            q = p.movedim(0, -2).addcmul_(self.rho, before[0].unsqueeze(-2), value=-1)
+            offsets[:0] = q.view(-1, *last.shape).unbind()
 
         def correct(offset: Tensor) -> Tensor:
-            offsets[-1] = offset
+            offsets.append(offset)
+            error = torch.empty_like(offset)
             for k, rows in reversed(list(enumerate(slices.mine))):
-                error = offsets[k + 1] - guesses[k]
+                torch.sub(offsets[k + 1], guesses[k], out=error)
                 means[:, rows] += self.coarse.carry(error[:, None], self._stages(rows).flip(0))
                 offsets[k] += self.coarse.carry(error, rows.stop - rows.start)
             return offsets[0]
@@ -135,13 +127,15 @@ class Shooting:
         slices.relay(correct, last, back=True)
         return means, offsets[1:]
 
-    def _shot(self, path: Path, means: Tensor, offsets: Tensor) -> Shot:
+    def _shot(self, path: Path, means: Tensor, offsets: list[Tensor]) -> Shot:
         """The gradients take the memory of `means`."""
         gradients = {
             role: agent.own(mean).add_(path.controls[role], alpha=agent.control_cost)
             for (role, agent), mean in zip(self.game.agents.items(), means, strict=True)
         }
-        return Shot(path, gradients, offsets[:-1] if self.game.slices.has_last else offsets)
+        guessed = offsets[:-1] if self.game.slices.has_last else offsets
+        none = means.new_empty(0, len(means), len(path.end))
+        return Shot(path, gradients, torch.stack(guessed) if guessed else none)
 
     def _groups(self) -> Iterator["_Group"]:
         """This rank's slices: those of one length together, or one by one from the last."""

@@ -26,7 +26,7 @@ from .base import largest_rate, parameter_indices, trainable
 from .controls import ControlState, Plans, Rows
 from .progress import Progress, warn_of_drop
 from .settings import CHEAP_WEIGHTS, Settings
-from .window import BatchField, BatchFlow, Window
+from .window import BatchField, BatchFlow, FinalCostate, Window
 
 # The follower's control changes slowly, so an iteration replaces a quarter of it, which averages
 # the batches' noise. The leader's rests on a new gradient, and is replaced whole.
@@ -59,14 +59,15 @@ class LookAhead:
     ) -> None:
         base, self.algorithm, self.ranks = controls.base, settings.algorithm, train.ranks
         self.weights = weights = Parameters(trainable(base))
-        self.window, self._controls, self._push = Window(base, weights), controls, push
+        self.window, self._controls = Window(base, weights), controls
         self._final_sizes: dict[str, Tensor] = {}  # Each agent's |p(T)| if no state moves
         # A control that is held must not carry a weight further than the decay itself would.
         time = largest_rate(base) * settings.plan_interval(progress.step) or 1.0
         decays = dict(zip(parameter_indices(base), progress.decays, strict=False))
-        self._decays = [-math.expm1(-decays.get(p, 0.0) * time) / time for p in weights.parameters]
+        held = [-math.expm1(-decays.get(p, 0.0) * time) / time for p in weights.parameters]
+        self._final = FinalCostate(self.window, held, push)
         # On a large model, two agents at once would take twice the memory.
-        follows = any(self._decays) and (not push or len(weights) <= CHEAP_WEIGHTS)
+        follows = any(held) and (not push or len(weights) <= CHEAP_WEIGHTS)
         roles = [FOLLOWER] * follows + [LEADER] * bool(push)
 
         count, is_parallel = settings.slices, self.algorithm == "intermediate"
@@ -80,7 +81,7 @@ class LookAhead:
             None,
             Constraint(0.0),
             Slices(count, count, self.ranks if is_parallel else Ranks()),
-            self._final_costate,
+            self._final,
         )
 
     def plan(self, progress: Progress) -> Plans:
@@ -104,7 +105,7 @@ class LookAhead:
         """The follower's stored control if it has one, and otherwise the best for a flat loss."""
         game, controls, mine = self.game, {}, self.game.slices.rows
         for role, agent in game.agents.items():
-            flat = self._final_costate(role, game.start).neg_()
+            flat = self._final(role, game.start).neg_()
             self._final_sizes[role], flat = flat.norm(), agent.own(flat)
             controls[role] = rows = flat.expand(len(mine), -1)
             if role == FOLLOWER and self._controls.stored[FOLLOWER]:
@@ -113,7 +114,7 @@ class LookAhead:
                     stored = self._controls.rows(FOLLOWER, self.weights.parameters[k])
                     if stored is not None:
                         piece.copy_(stored[mine.start : mine.stop] if len(stored) > 1 else stored)
-                        piece.mul_(self._to_velocity(role, k))
+                        piece.mul_(self.window.to_velocity(role, k))
         return controls
 
     def iterate(self, controls: Controls) -> Controls:
@@ -128,7 +129,7 @@ class LookAhead:
 
     def shooting(self) -> Shooting:
         """ρ is the curvature of the cost at the window's end, which for the leader is linear."""
-        game, pairs = self.game, zip(self.window.rates, self._decays, strict=True)
+        game, pairs = self.game, zip(self.window.rates, self._final.decays, strict=True)
         rho = {FOLLOWER: max(rate * decay for rate, decay in pairs), LEADER: 0.0}
         coarse = Modes.flat(game.start, game.flow.duration)
         return Shooting(game, coarse, game.start.new_tensor([[rho[role]] for role in game.agents]))
@@ -136,32 +137,16 @@ class LookAhead:
     def as_rows(self, role: str, mine: Tensor) -> Rows:
         """An agent's control in the units of `optimizer.state`, the same on every rank."""
         for k, piece in enumerate(self.weights.split(mine)):
-            piece.div_(self._to_velocity(role, k)).nan_to_num_(0.0, 0.0, 0.0)
+            piece.div_(self.window.to_velocity(role, k)).nan_to_num_(0.0, 0.0, 0.0)
         rows = self.game.slices.by_stage(mine)
         if self.algorithm != "intermediate":  # Each rank has played the game on its own batches.
             self.ranks.sum(rows).div_(self.ranks.size)
-        pieces = zip(self.weights.parameters, self.weights.split(rows), self._decays, strict=True)
+        pieces = zip(self.weights.parameters, self.weights.split(rows), strict=True)
         return {
             p: u.to(p.device, p.dtype)
-            for p, u, decay in pieces
-            if (p in self._push if role == LEADER else decay > 0)
+            for (p, u), decay in zip(pieces, self._final.decays, strict=True)
+            if (p in self._final.push if role == LEADER else decay > 0)
         }
-
-    def _to_velocity(self, role: str, k: int) -> Tensor:
-        """v / u. The leader's control passes through the base, and the follower's does not."""
-        scale = self.window.scales[k]
-        return scale if role == LEADER else (self.window.rates[k] / scale).nan_to_num_(0.0)
-
-    def _final_costate(self, role: str, x: Tensor) -> Tensor:
-        """The gradient of the cost at the window's end: of Σ λΦ, or of the follower's decay."""
-        weights, costate = self.weights, torch.zeros(x.shape, dtype=x.dtype, device=x.device)
-        for k, (piece, at) in enumerate(zip(weights.split(costate), weights.split(x), strict=True)):
-            if role == FOLLOWER:
-                piece.copy_(self.window.present[k]).mul_(self._to_velocity(role, k))
-                piece.add_(at, alpha=self.window.rates[k]).mul_(self._decays[k])
-            elif (push := self._push.get(weights.parameters[k])) is not None:
-                piece.copy_(push[0]).mul_(self._to_velocity(role, k)).neg_()
-        return costate
 
     def _growth(self, role: str, before: Tensor, after: Tensor) -> float:
         """The size of the costates that led from `before` to `after`, over the final one's."""

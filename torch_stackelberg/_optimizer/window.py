@@ -1,4 +1,4 @@
-"""The flow over the next few steps, as a field and a flow that the game can use.
+"""The next few steps, as a field, a flow and a final costate that the game can use.
 
 The base's step is about −h M ∇J0, for a diagonal preconditioner M. With S = √(h M), the game's
 state is x = (θ − θ0) / S. In x that step is a plain gradient step of length 1, from x = 0.
@@ -14,12 +14,14 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._data.batches import Batch
+from .._game.agent import LEADER
 from .._game.flow import EulerFlow, Field
 from .._model.arithmetic import rounding_error
 from .._model.module_state import Mode
 from .._model.parameters import Parameters
 from .._objective.training import TrainingLoss
 from .base import step_scale
+from .controls import Rows
 
 
 class Window:
@@ -40,6 +42,11 @@ class Window:
             for p in weights.parameters
         ]
 
+    def to_velocity(self, role: str, k: int) -> Tensor:
+        """v / u. The leader's control passes through the base, and the follower's does not."""
+        scale = self.scales[k]
+        return scale if role == LEADER else (self.rates[k] / scale).nan_to_num_(0.0)
+
     def weights_at(self, x: Tensor) -> list[Tensor]:
         """θ at x. It may take the memory of x."""
         pieces = self.weights.split(x)
@@ -47,6 +54,25 @@ class Window:
         weights = [piece.to(start) for piece, start in zip(pieces, self.present, strict=True)]
         torch._foreach_add_(weights, self.present)
         return weights
+
+
+@dataclass(frozen=True)
+class FinalCostate:
+    """The gradient of an agent's cost at the window's end: of Σ λΦ, or of the follower's decay."""
+
+    window: Window
+    decays: list[float]
+    push: Rows
+
+    def __call__(self, role: str, x: Tensor) -> Tensor:
+        window, weights, costate = self.window, self.window.weights, x.new_zeros(x.shape)
+        for k, (piece, at) in enumerate(zip(weights.split(costate), weights.split(x), strict=True)):
+            if role != LEADER:
+                piece.copy_(window.present[k]).mul_(window.to_velocity(role, k))
+                piece.add_(at, alpha=window.rates[k]).mul_(self.decays[k])
+            elif (push := self.push.get(weights.parameters[k])) is not None:
+                piece.copy_(push[0]).mul_(window.to_velocity(role, k)).neg_()
+        return costate
 
 
 @dataclass
