@@ -17,7 +17,7 @@ from torch_stackelberg import solve
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("--steps", type=int, default=64)
-parser.add_argument("--slices", type=int, help="by default one per rank")
+parser.add_argument("--slices", type=int, help="by default 8 per rank, up to 16 in all")
 arguments = parser.parse_args()
 
 torch.manual_seed(0)  # Every rank has the same data.
