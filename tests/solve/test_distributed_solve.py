@@ -5,6 +5,7 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
+from torch import nn
 
 from benchmarks.common.memory import live_tensor_bytes
 from torch_stackelberg import solve
@@ -63,6 +64,22 @@ def test_every_rank_reaches_the_closed_form_point(tmp_path, size, slices, algori
     assert np.abs(controls - expected).max() < 1e-6
     assert multiplier == pytest.approx(3.0, abs=1e-6)
     assert_same(results, [results[0]] * size)
+
+
+def history_in_single_precision(rank):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(3, 32), nn.Tanh(), nn.Linear(32, 1))
+    x = torch.randn(100, 3)
+    y = x[:, :1].sin()
+    options = {"steps": 6, "slices": 2, "max_iterations": 12, "process_group": dist.group.WORLD}
+    train, val = (x[:50], y[:50] + 0.4), (x[50:], y[50:])
+    return solve(model, train, val, loss_fn=F.mse_loss, target=0.05, **options).history
+
+
+def test_all_ranks_round_alike(tmp_path):
+    """With these shapes, the validation loss can depend on the alignment of θ(T) in memory."""
+    first, second = on_ranks(2, tmp_path, history_in_single_precision)
+    assert first == second != []
 
 
 def test_the_safeguard_works_over_ranks(tmp_path):

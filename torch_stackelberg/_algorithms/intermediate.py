@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._game.flow import Flow
+from .._game.flow import Flow, square
 from .._game.game import Game, Path
 from .._game.modes import Modes, field_spectrum
 from .._game.shooting import Shooting, Shot
@@ -30,17 +30,18 @@ def intermediate(game: Game, rule: Rule, path: Path, stacked: Flow | None) -> It
             stiffness = {r: backtrack(game, rule, path, r, g) for r, g in shot.gradients.items()}
             steps = [1 / (a.control_cost + stiffness[role]) for role, a in game.agents.items()]
             starts, offsets = shooting.starts(path), shot.offsets
+            del path  # The trajectory would stay in memory throughout.
         else:
             shot = shooting.sweep(controls, starts, offsets)
         # The errors of the guesses, in the units of a control and of a gradient
-        path, spread = shot.path, (slices.stages / slices.count) ** 0.5
-        state_gaps = (shooting.starts(path) - starts) * (spread / game.horizon)
+        corrected, spread = shooting.starts(shot.path), (slices.stages / slices.count) ** 0.5
+        state_gaps = (corrected - starts) * (spread / game.horizon)
         costate_gaps = (shot.offsets - offsets) * spread
         yield _measure(game, shot, state_gaps / max(steps), costate_gaps)
 
         after = step_all(game, rule, controls, shot.gradients, stiffness)
         change = {role: after[role] - controls[role] for role in after}
-        starts = shooting.starts(path) + shooting.moved_starts(game.velocity(change))
+        starts = corrected + shooting.moved_starts(game.velocity(change))
         image = [*after.values(), starts, shot.offsets]
         residual = [*change.values(), state_gaps, costate_gaps * starts.new_tensor(steps)[:, None]]
         mixed = anderson.mix(_joined(image), _joined(residual)).split([x.numel() for x in image])
@@ -63,17 +64,13 @@ def _measure(game: Game, shot: Shot, *gaps: Tensor) -> Iterate:
     """As `Iterate.at`, with the gaps counted into the residual, in one exchange."""
     controls, agents, duration = shot.path.controls, game.agents, game.flow.duration
     residuals = [agents[role].residual(controls[role], g) for role, g in shot.gradients.items()]
-    costs = [
-        a.state_cost * shot.path.energy + duration * a.control_cost / 2 * _square(controls[role])
-        for role, a in agents.items()
-    ]
-    square, *costs = game.slices.ranks.total(sum(map(_square, (*residuals, *gaps))), *costs)
-    by_role = dict(zip(agents, costs, strict=True))
-    return Iterate(controls, shot.path.val_loss, math.sqrt(duration * square), by_role)
-
-
-def _square(tensor: Tensor) -> float:
-    return float(tensor.flatten().dot(tensor.flatten()))
+    parts = [sum(map(square, (*residuals, *gaps))), *map(square, controls.values())]
+    energy, total, *efforts = game.slices.ranks.total(shot.path.energy, *map(float, parts))
+    costs = {
+        role: agents[role].state_cost * energy + duration * agents[role].control_cost / 2 * effort
+        for role, effort in zip(controls, efforts, strict=True)
+    }
+    return Iterate(controls, shot.path.val_loss, math.sqrt(duration * total), costs)
 
 
 def _joined(tensors: list[Tensor]) -> Tensor:

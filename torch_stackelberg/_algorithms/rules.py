@@ -17,7 +17,7 @@ Rule = Callable[[Agent, Tensor, Tensor, float | Tensor], Tensor]
 
 
 def gradient_rule(agent: Agent, u: Tensor, g: Tensor, stiffness: float | Tensor) -> Tensor:
-    """Algorithm O: u ← clip(u − γ g), with γ = 1/(ε + stiffness)."""
+    """Algorithm O: u ← clip(u − g/(ε + γ)), with γ = stiffness."""
     return agent.clip(u - g / (agent.control_cost + stiffness))
 
 

@@ -36,7 +36,7 @@ class Flow(ABC):
         return self.field
 
     def forward(self, states: Tensor, velocity: Tensor, first: int) -> Tensor:
-        """Sweep from `states[0]`, at stage `first`, and write the state after each stage below it.
+        """Sweep from `states[0]`, which is at stage `first`, and fill in `states[1:]`.
 
         Returns ∫ ½|θ|².
         """
@@ -89,20 +89,20 @@ class EulerFlow(Flow):
         torch.mul(velocity, self.step, out=states[1:])
         for stage, (theta, following) in enumerate(itertools.pairwise(states), start=first):
             following.sub_(self.field_at(stage).gradient(theta), alpha=self.step).add_(theta)
-        return _square(states[:-1]) * (self.step / 2)
+        return square(states[:-1]) * (self.step / 2)
 
     def advance(self, theta: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         states = self.inside(theta, v)
-        energy = sum(map(_square, states[1:]), _square(theta))
+        energy = sum(map(square, states[1:]), square(theta))
         return self._next(states[-1], v), energy * (self.step / 2)
 
     def pull_back(
         self, theta: Tensor, v: Tensor, p: Tensor, a: Tensor, stage: int
     ) -> tuple[Tensor, Tensor]:
         total = None
-        for offset, state in reversed(list(enumerate(self.inside(theta, v)))):
+        for step, state in reversed(list(enumerate(self.inside(theta, v)))):
             total = p if total is None else total + p
-            if stage or offset:
+            if stage or step:
                 product = self.field_at(stage).curvature(state, p)
                 p = p.addcmul(a, state, value=self.step).sub_(product, alpha=self.step)
         assert total is not None
@@ -120,5 +120,6 @@ class EulerFlow(Flow):
         return self.field.gradient(theta).sub_(v).mul_(-self.step).add_(theta)
 
 
-def _square(state: Tensor) -> Tensor:
-    return state.flatten().dot(state.flatten())
+def square(tensor: Tensor) -> Tensor:
+    """The sum of the squares of all entries."""
+    return tensor.flatten().dot(tensor.flatten())

@@ -24,7 +24,7 @@ from .modes import Modes
 
 @dataclass
 class Shot:
-    path: Path  # Its energy is this rank's part.
+    path: Path  # Its energy is only this rank's share, which saves an exchange.
     gradients: Controls
     offsets: Tensor  # q_b by slice and agent. The slice that ends at T needs none.
 
@@ -70,7 +70,7 @@ class Shooting:
         def carry_on(deviation: Tensor) -> Tensor:
             moved[0] = deviation
             for k, rows in enumerate(slices.mine):
-                moved[k + 1] += self.coarse.carry(moved[k], rows.stop - rows.start)
+                moved[k + 1] += self.coarse.carry(moved[k], _length(rows))
             return moved[-1]
 
         slices.relay(carry_on, torch.zeros_like(moved[0]))
@@ -80,20 +80,23 @@ class Shooting:
         """This rank's corrected states, and its part of the energy."""
         slices, energy = self.game.slices, 0.0
         states = velocity.new_empty(len(velocity) + 1, velocity.shape[1])
-        for group in self._groups():
-            before, after = group.view(states), group.view(states[1:])
-            swept = states[group.rows.start : group.rows.stop + 1]
-            if before.ndim > 2:  # In a batch, one slice's end cannot be the next one's start.
-                swept = states.new_empty(len(before) + 1, *before.shape[1:])
-            swept[0] = starts[group.slices]
-            energy += float(group.flow.forward(swept, group.view(velocity), group.stage))
-            after.copy_(swept[1:])
+        for group in self._groups():  # Each slice's end overwrites the guess of the next one.
+            own, start = group.view(velocity), starts[group.slices]
+            if group.is_batch:
+                swept = states.new_empty(len(own) + 1, *start.shape)
+            else:
+                swept = states[group.rows.start : group.rows.stop + 1]
+            swept[0] = start
+            energy += float(group.flow.forward(swept, own, group.stage))
+            if group.is_batch:
+                group.view(states[1:]).copy_(swept[1:])
 
         def correct(start: Tensor) -> Tensor:
+            """Takes the true state before this rank's slices, and returns the one after them."""
             states[0], error = start, start.new_empty(start.shape)
             for guess, rows in zip(starts, slices.mine, strict=True):
                 torch.sub(states[rows.start], guess, out=error)
-                states[1:][rows] += self.coarse.carry(error, self._stages(rows) + 1)
+                states[1:][rows] += self.coarse.carry(error, self._counts(rows) + 1)
             return states[-1]
 
         slices.relay(correct, self.game.start)
@@ -116,12 +119,13 @@ class Shooting:
             offsets[:0] = q.view(-1, *last.shape).unbind()
 
         def correct(offset: Tensor) -> Tensor:
+            """Takes the true offset after this rank's slices, and returns the one before them."""
             offsets.append(offset)
             error = torch.empty_like(offset)
             for k, rows in reversed(list(enumerate(slices.mine))):
                 torch.sub(offsets[k + 1], guesses[k], out=error)
-                means[:, rows] += self.coarse.carry(error[:, None], self._stages(rows).flip(0))
-                offsets[k] += self.coarse.carry(error, rows.stop - rows.start)
+                means[:, rows] += self.coarse.carry(error[:, None], self._counts(rows).flip(0))
+                offsets[k] += self.coarse.carry(error, _length(rows))
             return offsets[0]
 
         slices.relay(correct, last, back=True)
@@ -138,20 +142,20 @@ class Shooting:
         return Shot(path, gradients, torch.stack(guessed) if guessed else none)
 
     def _groups(self) -> Iterator["_Group"]:
-        """This rank's slices: those of one length together, or one by one from the last."""
-        slices = self.game.slices
-        numbered = reversed(list(enumerate(slices.mine)))
-        for _, alike in itertools.groupby(numbered, lambda x: x[1].stop - x[1].start):
+        """This rank's slices from the last to the first, in batches if `stacked` is given."""
+        mine, first_stage = self.game.slices.mine, self.game.slices.rows.start
+        for _, alike in itertools.groupby(reversed(range(len(mine))), lambda k: _length(mine[k])):
             own = list(alike)
             if self.stacked is None or len(own) == 1:
-                yield from (_Group(self.game.flow, slices.rows[x.start], k, x) for k, x in own)
+                for k in own:
+                    yield _Group(self.game.flow, first_stage + mine[k].start, k, mine[k])
             else:
-                (last, end), (first, start) = own[0], own[-1]
-                # Any stage but 0, where the costate at the start would be skipped for all.
-                yield _Group(self.stacked, 1, slice(first, last + 1), slice(start.start, end.stop))
+                rows = slice(mine[own[-1]].start, mine[own[0]].stop)
+                yield _Group(self.stacked, 1, slice(own[-1], own[0] + 1), rows)
 
-    def _stages(self, rows: slice) -> Tensor:
-        return torch.arange(rows.stop - rows.start, device=self.game.start.device)[:, None]
+    def _counts(self, rows: slice) -> Tensor:
+        """A column that counts the stages of a slice from 0."""
+        return torch.arange(_length(rows), device=self.game.start.device)[:, None]
 
 
 @dataclass
@@ -159,13 +163,21 @@ class _Group:
     """One slice, or several neighbours of one length that `flow` sweeps as a batch."""
 
     flow: Flow
-    stage: int  # The first
+    stage: int  # Its first. A batch says 1, since at stage 0 the flow skips the last product.
     slices: int | slice
     rows: slice
+
+    @property
+    def is_batch(self) -> bool:
+        return isinstance(self.slices, slice)
 
     def view(self, tensor: Tensor) -> Tensor:
         """Its rows of `tensor`. Several slices get an axis of their own, before the last."""
         rows = tensor[..., self.rows, :]
         if isinstance(self.slices, int):
             return rows
-        return rows.unflatten(-2, (self.slices.stop - self.slices.start, -1)).transpose(-3, -2)
+        return rows.unflatten(-2, (_length(self.slices), -1)).transpose(-3, -2)
+
+
+def _length(part: slice) -> int:
+    return int(part.stop - part.start)

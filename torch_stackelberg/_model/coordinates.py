@@ -102,7 +102,7 @@ def _matches(name: str, pattern: str) -> bool:
 
 
 def _checked(name: str, mask: object, shape: torch.Size) -> Tensor:
-    share = torch.as_tensor(mask).detach().cpu()
+    share = torch.as_tensor(mask, device="cpu").detach()
     if share.shape not in (shape, ()) or not ((share == 0) | (share == 1)).all():
         raise ValueError(
             f"The leader mask for {name!r} has shape {tuple(share.shape)} and type {share.dtype}. "

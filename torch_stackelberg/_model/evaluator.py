@@ -36,7 +36,7 @@ class Requirements:
 
 
 class Evaluator:
-    """The only caller of the user's loss. Use it inside `model.isolated()`."""
+    """Every pass of the user's loss runs in its `surroundings`. Use it in `model.isolated()`."""
 
     def __init__(self, model: IsolatedModel, batch_loss: BatchLoss) -> None:
         self.model, self.batch_loss = model, batch_loss
@@ -204,7 +204,7 @@ class Evaluator:
         try:
             for p in kept:
                 p.grad = None
-            with model.ranks.without_checks() if model.sharded else ExitStack():
+            with model.ranks.without_checks() if model.sharded else nullcontext():
                 yield
         except BaseException:
             if model.sharded:

@@ -36,7 +36,7 @@ _COPIES_PER_SLICE, _COPIES = 7, 2  # Of the trainable weights, at the peak
 
 
 def check_look_ahead_memory(weights: Parameters, slices: int) -> None:
-    copies = _COPIES_PER_SLICE * slices + _COPIES
+    copies = _COPIES_PER_SLICE * max(slices, 2) + _COPIES  # A single slice has two steps.
     needed, free = copies * len(weights) * weights.dtype.itemsize, free_bytes(weights.device)
     if weights.ranks.any(needed > free):
         raise MemoryError(
@@ -60,14 +60,14 @@ class LookAhead:
         base, self.algorithm, self.ranks = controls.base, settings.algorithm, train.ranks
         self.weights = weights = Parameters(trainable(base))
         self.window, self._controls = Window(base, weights), controls
-        self._final_sizes: dict[str, Tensor] = {}  # Each agent's |p(T)| if no state moves
+        self._final_sizes: dict[str, Tensor] = {}  # Each |p(T)|, as `first_controls` finds it
         # A control that is held must not carry a weight further than the decay itself would.
         time = largest_rate(base) * settings.plan_interval(progress.step) or 1.0
         decays = dict(zip(parameter_indices(base), progress.decays, strict=False))
-        held = [-math.expm1(-decays.get(p, 0.0) * time) / time for p in weights.parameters]
-        self._final = FinalCostate(self.window, held, push)
+        held_decays = [-math.expm1(-decays.get(p, 0.0) * time) / time for p in weights.parameters]
+        self._final_costate = FinalCostate(self.window, held_decays, push)
         # On a large model, two agents at once would take twice the memory.
-        follows = any(held) and (not push or len(weights) <= CHEAP_WEIGHTS)
+        follows = any(held_decays) and (not push or len(weights) <= CHEAP_WEIGHTS)
         roles = [FOLLOWER] * follows + [LEADER] * bool(push)
 
         count, is_parallel = settings.slices, self.algorithm == "intermediate"
@@ -81,7 +81,7 @@ class LookAhead:
             None,
             Constraint(0.0),
             Slices(count, count, self.ranks if is_parallel else Ranks()),
-            self._final,
+            self._final_costate,
         )
 
     def plan(self, progress: Progress) -> Plans:
@@ -105,7 +105,7 @@ class LookAhead:
         """The follower's stored control if it has one, and otherwise the best for a flat loss."""
         game, controls, mine = self.game, {}, self.game.slices.rows
         for role, agent in game.agents.items():
-            flat = self._final(role, game.start).neg_()
+            flat = self._final_costate(role, game.start).neg_()
             self._final_sizes[role], flat = flat.norm(), agent.own(flat)
             controls[role] = rows = flat.expand(len(mine), -1)
             if role == FOLLOWER and self._controls.stored[FOLLOWER]:
@@ -129,13 +129,16 @@ class LookAhead:
 
     def shooting(self) -> Shooting:
         """ρ is the curvature of the cost at the window's end, which for the leader is linear."""
-        game, pairs = self.game, zip(self.window.rates, self._final.decays, strict=True)
+        game, pairs = self.game, zip(self.window.rates, self._final_costate.decays, strict=True)
         rho = {FOLLOWER: max(rate * decay for rate, decay in pairs), LEADER: 0.0}
         coarse = Modes.flat(game.start, game.flow.duration)
         return Shooting(game, coarse, game.start.new_tensor([[rho[role]] for role in game.agents]))
 
     def as_rows(self, role: str, mine: Tensor) -> Rows:
-        """An agent's control in the units of `optimizer.state`, the same on every rank."""
+        """An agent's control in the units of `optimizer.state`, the same on every rank.
+
+        It overwrites `mine`, which holds this rank's rows.
+        """
         for k, piece in enumerate(self.weights.split(mine)):
             piece.div_(self.window.to_velocity(role, k)).nan_to_num_(0.0, 0.0, 0.0)
         rows = self.game.slices.by_stage(mine)
@@ -144,8 +147,8 @@ class LookAhead:
         pieces = zip(self.weights.parameters, self.weights.split(rows), strict=True)
         return {
             p: u.to(p.device, p.dtype)
-            for (p, u), decay in zip(pieces, self._final.decays, strict=True)
-            if (p in self._final.push if role == LEADER else decay > 0)
+            for (p, u), decay in zip(pieces, self._final_costate.decays, strict=True)
+            if (p in self._final_costate.push if role == LEADER else decay > 0)
         }
 
     def _growth(self, role: str, before: Tensor, after: Tensor) -> float:
@@ -153,5 +156,7 @@ class LookAhead:
         pairs = zip(before, after, strict=True)
         sizes = [torch.lerp(old, new, 1 + _STIFFNESS[role]).norm() for old, new in pairs]
         final, *others = torch.stack([self._final_sizes[role], *sizes]).tolist()
-        square, finals = self.ranks.total(sum(size**2 for size in others), len(others) * final**2)
-        return math.sqrt(square / (finals or 1.0))
+        square, final_square = self.ranks.total(
+            sum(size**2 for size in others), len(others) * final**2
+        )
+        return math.sqrt(square / (final_square or 1.0))

@@ -89,11 +89,15 @@ class Ranks:
         return self._gather(mine)
 
     def broadcast(self, tensor: Tensor, source: int = 0) -> Tensor:
-        """The tensor that rank `source` passed. The argument is left as it was."""
+        """The tensor that rank `source` passed. The argument is left as it was.
+
+        The source gets new memory too, since rounding can depend on a tensor's alignment.
+        """
         if self.size == 1:
             return tensor
-        is_mine = self.rank == source
-        shared = tensor.contiguous() if is_mine else tensor.new_empty(tensor.shape)
+        shared = tensor.new_empty(tensor.shape)
+        if self.rank == source:
+            shared.copy_(tensor)
         self.check()
         self._call(dist.broadcast, shared, dist.get_global_rank(self.group, source))
         return shared

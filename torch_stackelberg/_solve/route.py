@@ -30,7 +30,7 @@ _SMALL_PASSES, _MOST_WEIGHTS = 300_000, 64
 _NEAR = 1e-4  # The accuracy of a Nash point that only serves as a start
 # The slices of one process are swept as a batch. That pays for the iterations which more slices
 # cost, as long as a pass has at most so many entries. With 32 slices in all, a test game stalled.
-_BATCHED_PASSES, _BATCHED_SLICES, _MOST_SLICES = 200_000, 8, 16
+_BATCHED_ENTRIES, _SLICES_EACH, _SLICES_IN_ALL = 200_000, 8, 16
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,8 @@ class Route:
 
 
 def _default_slices(options: Options, train: Objective, ranks: Ranks) -> int:
-    is_batched = options.integrator == "euler" and train.arithmetic.entries <= _BATCHED_PASSES
-    each = min(_BATCHED_SLICES, _MOST_SLICES // ranks.size) if is_batched else 1
+    is_batched = options.integrator == "euler" and train.arithmetic.entries <= _BATCHED_ENTRIES
+    each = min(_SLICES_EACH, _SLICES_IN_ALL // ranks.size) if is_batched else 1
     return ranks.size * max(each, 1)
 
 

@@ -98,8 +98,8 @@ def solve(
         equilibrium: `"nash"`, or `"stackelberg"`, in which the leader anticipates the follower.
             The latter needs one process, and excludes Algorithm 2.
         integrator: `"euler"`, or one of torchdiffeq's Runge-Kutta methods.
-        slices: The number of time slices. By default each process gets one. For a small model it
-            gets 8, which it sweeps as a batch, and several ranks get 16 between them.
+        slices: The number of time slices. By default each process gets one. A small model under
+            Euler steps gets 8 per process, or fewer if that would make more than 16 in all.
         process_group: The ranks that share the slices. Each passes the same data and arguments.
         tol: The residual at which to stop, relative to the first; also the relative accuracy of a
             binding target. By default 1e-6 in float64 and 1e-4 in float32.
