@@ -5,7 +5,6 @@ import gc
 import multiprocessing
 import os
 import time
-from concurrent.futures import ProcessPoolExecutor
 from datetime import timedelta
 
 import torch
@@ -26,8 +25,8 @@ def _prepare():
 
 def in_a_process(function, *arguments):
     """What the function returned in a process of its own, which has no process group."""
-    with ProcessPoolExecutor(1, CONTEXT, _prepare) as pool:
-        return pool.submit(function, *arguments).result()
+    with CONTEXT.Pool(1, _prepare) as pool:
+        return pool.apply_async(function, arguments).get(timeout=400)
 
 
 def _main(function, rank, size, folder, arguments, timeout):

@@ -57,7 +57,7 @@ def test_every_rank_reaches_the_closed_form_point(tmp_path, size, slices, algori
         tmp_path,
         solve_quadratic,
         {"slices": slices, "algorithm": algorithm}
-        | ({"multiplier": 3.0} if slices else {"target": target}),
+        | ({"multiplier": 3.0} if slices == 2 else {"target": target}),
     )
     status, _, controls, multiplier = results[0]
     assert status == "converged"

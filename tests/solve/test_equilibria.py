@@ -54,7 +54,9 @@ def test_a_slack_target_has_no_multiplier():
     assert np.abs(controls_of(solution) - expected).max() < 1e-6
 
 
-@pytest.mark.parametrize(("seed", "algorithm"), [(1, None), (3, None), (3, "augmented")])
+@pytest.mark.parametrize(
+    ("seed", "algorithm"), [(1, None), (3, None), (3, "gradient"), (3, "augmented")]
+)
 def test_stackelberg_point_costs_the_leader_less(algorithm, seed):
     game = Quadratic.random(seed)
     expected, target = game.binding(game.stackelberg)

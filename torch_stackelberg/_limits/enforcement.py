@@ -131,7 +131,7 @@ class Enforcement:
             return self.train.estimate(self.seed)
 
         within = [limit.violation(LimitState(0.0, 0.0)) for limit in rises]
-        tightest = max(rises, key=lambda limit: self._violations([limit]))
+        tightest = max(rises, key=lambda limit: limit.violation(self.states[limit]))
         measure = functools.partial(self._measure, rises)
         kept = furthest_share(retreat_to, measure, within, self._violations(rises))
         if not has_moved and kept < 1 - _TRIFLE:

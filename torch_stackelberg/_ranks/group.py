@@ -95,9 +95,7 @@ class Ranks:
         """
         if self.size == 1:
             return tensor
-        shared = tensor.new_empty(tensor.shape)
-        if self.rank == source:
-            shared.copy_(tensor)
+        shared = tensor.clone(memory_format=torch.contiguous_format)
         self.check()
         self._call(dist.broadcast, shared, dist.get_global_rank(self.group, source))
         return shared
