@@ -5,7 +5,7 @@ from ._data.split import split
 from ._limits.limit import Limit
 from ._optimizer.optimizer import StackelbergOptimizer
 from ._optimizer.settings import ExactPlan
-from ._report import Report
+from ._report.report import Report
 from ._solve.solution import Solution
 from ._solve.solve import solve
 from ._steer import steer

@@ -17,7 +17,7 @@ from ._move.move import GRADIENTS, Move
 from ._objective.rehearsal import rehearse_gradient, with_smaller_passes
 from ._objective.training import TrainingLoss
 from ._objective.validation import ValidationLoss
-from ._report import Report
+from ._report.report import Report
 
 
 @torch.compiler.disable

@@ -40,7 +40,7 @@ def narrow():
 
 
 DAMAGE = {
-    "format version 4": lambda s: s.update(format_version=4),
+    "format version 5": lambda s: s.update(format_version=5),
     "format version 7": lambda s: run_of(s).update(format_version=7),
     "lacks state": lambda s: s.pop("state"),
     "lacks 'stackelberg'": lambda s: s["param_groups"][0].pop("stackelberg"),

@@ -31,6 +31,10 @@ class Data(ABC):
     def read(self, places: Sequence[int], seed: int) -> list[Batch]:
         """These units, in as few batches as they can be joined to."""
 
+    @abstractmethod
+    def rows(self, places: Sequence[int]) -> list[int]:
+        """The position in the user's data set of each example that `read` gives for these units."""
+
     def keys(self, places: Sequence[int]) -> list[int]:
         """A number for each of these units that its repeats share, or 0 where that is unknown."""
         # They are read one by one and with one seed, since padding and augmentation vary.
@@ -72,6 +76,9 @@ class Examples(Data):
             seed_everything(seed)
         return [Batch(self.fetch([self.indices[place] for place in places]), len(places), seed)]
 
+    def rows(self, places: Sequence[int]) -> list[int]:
+        return [index if isinstance(index := self.indices[k], int) else k for k in places]
+
     def keys(self, places: Sequence[int]) -> list[int]:
         if not self.is_tensors:
             return super().keys(places)
@@ -87,9 +94,13 @@ class Examples(Data):
         count = max(len(order) // size, 1) if self.drops_last else math.ceil(len(order) / size)
         starts = range(0, count * size, size)
         batches = Batches(starts, functools.partial(self._batch_from, order))
+        batches.known_rows = functools.partial(self._rows_from, order)
         if groups := self.groups:
             batches.groups = [[groups[k][0] for k in order[a : a + size]] for a in starts]
         return batches
+
+    def _rows_from(self, order: Sequence[int], start: int) -> list[int]:
+        return self.rows(order[start : start + self.per_batch])
 
     def _batch_from(self, order: Sequence[int], start: int) -> Batch:
         indices = [self.indices[place] for place in order[start : start + self.per_batch]]
@@ -100,6 +111,7 @@ class Batches(Data):
     """Ready-made batches. `fetch` turns an item into its batch."""
 
     per_batch = 1
+    known_rows: Callable[[Any], list[int]] | None = None  # An item's rows, if not consecutive
 
     def __init__(self, items: Sequence[Any], fetch: Callable[[Any], Batch] | None = None) -> None:
         self.items, self.fetch, self.units = items, fetch, len(items)
@@ -113,6 +125,16 @@ class Batches(Data):
             batches.append(Batch(batch.content, batch.size, k))
         return batches
 
+    def rows(self, places: Sequence[int]) -> list[int]:
+        if self.known_rows:
+            return [row for k in places for row in self.known_rows(self.items[k])]
+        return [row for k in places for row in range(self._edges[k], self._edges[k + 1])]
+
+    @functools.cached_property
+    def _edges(self) -> list[int]:
+        sizes = (self.read([place], 0)[0].size for place in range(self.units))
+        return [0, *itertools.accumulate(sizes)]
+
     def examples(self) -> int:
         sizes = [batch.size for batch in self.read(range(min(self.units, 2)), 0)]
         return round(self.units * sum(sizes) / max(len(sizes), 1))
@@ -120,7 +142,7 @@ class Batches(Data):
     def as_rows(self) -> "BatchRows | None":
         """The rows of these batches, or of a sample of them, as units; None if they have none."""
         batches, groups, examples, nbytes = [], [], 0, 0
-        for place in self.sample(HELD_EXAMPLES, 0):
+        for place in (places := self.sample(HELD_EXAMPLES, 0)):
             (batch,) = self.read([place], place)
             if not batch.has_rows:
                 return None
@@ -129,7 +151,7 @@ class Batches(Data):
             examples, nbytes = examples + batch.size, nbytes + batch.nbytes
             if examples >= HELD_EXAMPLES or nbytes >= HELD_BYTES:
                 break
-        rows = BatchRows(batches)
+        rows = BatchRows(batches, self.rows(places[: len(batches)]))
         rows.groups = groups or None
         return rows
 
@@ -137,7 +159,8 @@ class Batches(Data):
 class BatchRows(Data):
     """The rows of ready-made batches. Those of one layout can be joined."""
 
-    def __init__(self, batches: list[Batch]) -> None:
+    def __init__(self, batches: list[Batch], rows: list[int]) -> None:
+        self._rows = rows
         self.batches, self.layouts = batches, [batch.layout for batch in batches]
         self.origins = [(k, row) for k, batch in enumerate(batches) for row in range(batch.size)]
         self.units, self.per_batch = len(self.origins), max(batch.size for batch in batches)
@@ -154,6 +177,9 @@ class BatchRows(Data):
             ]
             batches.append(Batch(joined(parts), len(wanted), seed))
         return batches
+
+    def rows(self, places: Sequence[int]) -> list[int]:
+        return [self._rows[place] for place in places]
 
     def keys(self, places: Sequence[int]) -> list[int]:
         keys = [key for batch in self.batches for key in row_keys(leaves(batch.content))]

@@ -127,9 +127,9 @@ def _features(column: Any) -> Tensor:
         rows = [torch.tensor([row], dtype=torch.long, device=CPU) for row in words]
         return torch.cat([_features(row) for row in rows])
     values = column.detach().reshape(len(column), column[0].numel())
-    features = torch.zeros(len(values), _FEATURES, device=CPU)
+    features = torch.zeros(len(values), _FEATURES, dtype=torch.float32, device=CPU)
     if not (values.is_floating_point() or values.dtype in (torch.uint8, torch.bool)):
-        ones = torch.ones(values.shape, device=CPU)
+        ones = features.new_ones(values.shape)
         return features.scatter_add_(1, values.long() % _FEATURES, ones).sqrt_()
     slots = torch.arange(values.shape[1], device=CPU) % _FEATURES
     return features.index_add_(1, slots, values.float().nan_to_num(0.0, 0.0, 0.0))

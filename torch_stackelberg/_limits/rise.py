@@ -14,12 +14,12 @@ from torch import Tensor
 
 from .._data.batches import Batch
 from .._model.user_loss import PairLoss
-from .._move.folds import Groups
+from .._objective.groups import Groups
 from .._objective.logits import Logits, find_logits
 from .._objective.pull import Pull
 from .._objective.set_loss import LossOf
 from .._objective.validation import ValidationLoss
-from .._report import LimitReport
+from .._report.limit import LimitReport
 from .._warnings import warn
 from .starting_model import StartingModel
 from .tracked import LONGEST_HOLD, LimitState, TrackedLimit

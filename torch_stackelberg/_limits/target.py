@@ -2,7 +2,7 @@
 
 from .._objective.set_loss import LossOf
 from .._objective.validation import ValidationLoss
-from .._report import LimitReport
+from .._report.limit import LimitReport
 from .tracked import LimitState, TrackedLimit
 
 MARGIN = 0.02  # How far under z to aim, as a share of it: the running estimate is that noisy.

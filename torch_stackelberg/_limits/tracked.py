@@ -4,13 +4,14 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from .._data.batches import Batch
 from .._data.transfer import next_transfer
 from .._objective.gradients import Term
 from .._objective.set_loss import LossOf
 from .._objective.validation import ValidationLoss
-from .._report import LimitReport
+from .._report.limit import LimitReport
 from .centring import with_centred_gradients
 
 LONGEST_HOLD = 4  # Steps. With 6 or 8, a BatchNorm network learnt far less.
@@ -32,6 +33,11 @@ class LimitState:
     unit: float = 0.0  # The λ at which this loss weighs as much as the training loss
     checked_at: int = 0
     checks: int = 0
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any]) -> "LimitState":
+        """The state from its fields in a checkpoint of any format."""
+        return cls(**saved)
 
     @property
     def is_high(self) -> bool:

@@ -3,10 +3,10 @@
 import torch
 
 from .._data.similarity import column_features, count_shared_inputs, have_equal_means
+from .._objective.groups import Groups
 from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
 from .._warnings import warn
-from .folds import Groups
 
 _LEAST_EXAMPLES = 8  # Two to hold out in each fold
 _MOST_CHECKED, _SAMPLED = 2**11, 32  # Of a larger set than the first, a sample is checked.

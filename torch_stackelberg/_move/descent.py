@@ -2,11 +2,13 @@
 
 import functools
 import itertools
+import random
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
+from .._data.batches import Batch
 from .._model.module_state import Mode
 from .._model.parameters import Parameters
 from .._objective.gradients import Term
@@ -15,8 +17,8 @@ from .._objective.momentum import NormalisedMomentum
 from .._objective.pull import Pull
 from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
-from .folds import FOLDS, epochs
 
+FOLDS = 4  # Two fit too little of the set; eight cost twice as much and did no better.
 _PULL_EXAMPLES = 15.0  # The pull weighs as much as so many trusted examples.
 _STEADY_LABELS = 128  # So many measure the step's length. With 32, it varied by a factor of 10.
 
@@ -144,3 +146,14 @@ class TrustedDescent:
                 for change, now, before in zip(total, present, self._start, strict=True):
                     change.add_(now - before, alpha=weight / count)
             yield time
+
+
+def epochs(data: ValidationLoss, places: Sequence[int], seed: int) -> Iterator[list[Batch]]:
+    """The batches of one gradient after another, which go through `places` in random orders."""
+    chance, count = random.Random(seed), data.units(data.draw_size)
+    while True:
+        order = chance.sample(places, min(len(places), 2**16))
+        for first in range(0, max(len(order), 1), count):
+            drawn = order[first : first + count]
+            drawn += order[: min(count - len(drawn), first)]  # The last draw is filled up.
+            yield list(data.read(drawn, data.pass_size, chance.randrange(2**31)))

@@ -17,14 +17,14 @@ from .._data.datasets import Examples
 from .._model.parameters import Parameters
 from .._model.rollback import changing_weights
 from .._objective.gradients import Term
+from .._objective.groups import Fold, Groups
 from .._objective.logits import find_logits
 from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
 from .absent import find_absent, lacks_many
 from .batch_norms import BatchNorms
 from .checks import can_cross_validate, resembles_training_set, try_every_example
-from .descent import MoveLoss, TrustedDescent
-from .folds import FOLDS, Fold, Groups
+from .descent import FOLDS, MoveLoss, TrustedDescent
 from .output_layer import find_output_layer, last_layers
 from .output_map import SOFTENING, fit_output_map
 from .results import Result, evaluate, mean_loss

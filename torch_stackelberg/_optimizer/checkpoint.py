@@ -29,19 +29,24 @@ from .._game.agent import FOLLOWER
 from .._limits.starting_model import StartingModel
 from .._limits.tracked import LimitState
 from .._ranks.shards import is_shard, joined_like, local, shard_like, whole
-from .._report import VAL_DATA
+from .._report.limit import VAL_DATA
 from .._warnings import warn
 from .base import parameter_indices, trainable
 from .controls import KEYS, Plans
 from .planner import Planner
 from .progress import HISTORY_KEYS, Progress
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _RUN = "stackelberg"
 _RUN_KEYS = ("format_version", "base", "base_extras", "contents", "progress")
 _FIELDS = [field.name for field in dataclasses.fields(Progress)]
 _FIRST_FIELDS = _FIELDS[: _FIELDS.index("history") + 1]
-_FIELDS_BY_VERSION = {1: _FIRST_FIELDS, 2: _FIELDS[: _FIELDS.index("limits")], 3: _FIELDS}
+_FIELDS_BY_VERSION = {
+    1: _FIRST_FIELDS,
+    2: _FIELDS[: _FIELDS.index("limits")],
+    3: _FIELDS[: _FIELDS.index("move")],
+    4: _FIELDS,
+}
 
 
 def pack(planner: Planner) -> dict[str, Any]:
@@ -162,14 +167,18 @@ def _checked_progress(run: Mapping[str, Any], base: Optimizer, entries: list[Any
     try:
         # In format 1 the follower's control was always stored.
         fields = {**run["progress"], **(json.loads(later) if later else {"is_open_loop": True})}
-        limits = {name: LimitState(**state) for name, state in fields.get("limits", {}).items()}
+        limits = {
+            name: LimitState.restore(state) for name, state in fields.get("limits", {}).items()
+        }
     except (TypeError, ValueError, AttributeError) as error:
         raise _refusal("its progress is damaged") from error
     _require(fields, _FIELDS_BY_VERSION[run["format_version"]], "its progress")
     progress = Progress(**{k: copy.deepcopy(v) for k, v in fields.items() if k in _FIELDS})
     if not (
         all(_is_sound(getattr(progress, name)) for name in _FIRST_FIELDS)
-        and all(value is None or _is_sound(value) for value in vars(progress).values())
+        and all(
+            value is None or _is_sound(value) for value in {**vars(progress), "move": None}.values()
+        )
         and all(len(row) == len(HISTORY_KEYS) for row in progress.history)
         and all(0 <= place < len(parameter_indices(base)) for place in progress.steered)
     ):

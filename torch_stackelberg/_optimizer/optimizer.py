@@ -16,7 +16,7 @@ from .._model.coordinates import Coordinates, LeaderSpec
 from .._model.user_loss import BatchLoss, LossFn, choose_loss
 from .._model.wrappers import unwrap
 from .._ranks.shards import is_sharded
-from .._report import Report
+from .._report.report import Report
 from .._warnings import warn
 from . import checkpoint
 from .acting import ControlledGradients, apply_follower
@@ -83,6 +83,11 @@ class StackelbergOptimizer(Optimizer):
             its own, and the move towards `val_data` respects them.
         val_groups: One id for each example of `val_data`, such as its patient. Examples with the
             same id are held out together.
+        metric: Called as `metric(outputs, targets)` on CPU tensors of many held-out examples.
+            The report gives it before and after the move, which may shift a classifier's
+            thresholds in its favour. Higher is better, unless it has `higher_is_better = False`.
+        predict: Called as `predict(model, batch)`; returns the outputs and the targets that a
+            metric takes. It is needed only if `batch_loss` does not show them.
         algorithm: `"gradient"` (Algorithm O), `"augmented"` (1), or `"intermediate"` (2), which
             always looks ahead, and spreads the slices over the ranks.
         slices: The time slices of a look-ahead. Each takes about 7 copies of the trainable weights.
@@ -122,6 +127,8 @@ class StackelbergOptimizer(Optimizer):
         max_rise: float | None = None,
         limits: Mapping[str, Limit] | None = None,
         val_groups: Any = None,
+        metric: Callable[[Any, Any], Any] | None = None,
+        predict: Callable[[Any, Any], tuple[Any, Any]] | None = None,
         algorithm: str = "augmented",
         slices: int = 2,
         leader: LeaderSpec = None,
@@ -140,7 +147,9 @@ class StackelbergOptimizer(Optimizer):
         self._base = base = choose_base(module, base, lr)
         super().__init__(base.param_groups, base.defaults)  # Hands the groups back to the base.
         loss, self._leader = choose_loss(loss_fn, batch_loss), _reusable(leader)
-        self._inputs = Inputs(model, train_data, val_data, val_groups, loss, process_group)
+        self._inputs = Inputs(
+            model, train_data, val_data, val_groups, loss, process_group, metric, predict
+        )
         settings.check_against(self._inputs)
         controls = ControlState(base, Coordinates(module, self._leader), slices)
         self._planner = Planner(self._inputs, settings, controls)

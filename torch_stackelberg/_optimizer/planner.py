@@ -20,7 +20,7 @@ from .._model.rollback import changing_weights
 from .._objective.rehearsal import with_smaller_passes
 from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
-from .._report import VAL_DATA
+from .._report.limit import VAL_DATA
 from .._warnings import warn
 from .base import (
     at_evaluation_weights,
@@ -72,7 +72,7 @@ class Planner:
             self.progress = Progress(0.0, 0.0)
             self._inspect_data(self.progress)
             self.train.try_loss()
-            self._choose_agents()
+            self._choose_agents(inputs)
         self.final_weights, self.has_begun = FinalWeights(self.base, model.ranks), False
         model.observer.watch(model.module)
 
@@ -195,7 +195,7 @@ class Planner:
                 x.name: LimitState(losses[x.data], losses[x.data]) for x in self.limits
             }
 
-    def _choose_agents(self) -> None:
+    def _choose_agents(self, inputs: Inputs) -> None:
         settings, train, trusted = self.settings, self.train, self.trusted
         everything = list(self.model.module.parameters())
         can_act = self.controls.coordinates.select(LEADER, everything, train.ranks).parameters
@@ -208,14 +208,15 @@ class Planner:
             limit.divide()
             limit.warn_if_too_small(self.progress.limits[limit.name])
         self.leaders: list[Leader] = [limits]
+        self.trusted_leader: TrustedSetLeader | None = None
         self.horizon: Horizon
         if settings.plan is not None:
             self.horizon = WholeHorizon(train, self.val, self.controls, settings)
             return
         if trusted is not None and can_act:
             is_shared, budget = self.controls.coordinates.shared, settings.budget
-            move = TrustedSetLeader(
-                trusted, train, self._leader_coordinates, is_shared, budget, limits
+            self.trusted_leader = move = TrustedSetLeader(
+                trusted, train, self._leader_coordinates, is_shared, budget, limits, inputs
             )
             self.leaders.insert(0, move)
         follower = Follower(train, trusted, self.controls, settings)
@@ -246,7 +247,7 @@ class Planner:
                 data.find_requirements()
             if (trusted := self.trusted) is not None:
                 trusted.regroup()
-                if not any(isinstance(leader, TrustedSetLeader) for leader in self.leaders):
+                if self.trusted_leader is None:
                     progress.val_loss = trusted.checked(trusted.value())
             for leader in self.leaders:
                 leader.finish(progress, dict(zip(changed, start, strict=True)))

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, field
+from typing import Any
 
 from .._limits.tracked import LimitState
 from .._warnings import warn
@@ -52,6 +53,9 @@ class Progress:
     # Format 2 ends here.
     limits: dict[str, LimitState] = field(default_factory=dict)
     limit_history: list[dict[str, float]] = field(default_factory=list)  # For the last records
+
+    # Format 3 ends here. Later fields are saved by name, as JSON, and need a default.
+    move: dict[str, Any] | None = None  # The summary of the latest move, which the report prints
 
     def copy(self) -> "Progress":
         twin = copy.copy(self)

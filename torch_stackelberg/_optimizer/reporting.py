@@ -2,7 +2,8 @@
 
 import math
 
-from .._report import LimitReport, Report
+from .._report.limit import LimitReport
+from .._report.report import Report
 from .._warnings import warn
 from .planner import Planner
 
@@ -25,6 +26,7 @@ def make_report(planner: Planner) -> Report:
         rise=progress.rise,
         rise_error=progress.rise_error,
         limits=limits,
+        _move=planner.trusted_leader.evidence(progress) if planner.trusted_leader else None,
     )
     return _without_figures(report) if planner.final_weights.were_replaced(progress) else report
 

@@ -9,7 +9,7 @@ from .._algorithms.rules import RULES
 from .._checks import check_choice, check_count, check_finite, check_not_negative, check_positive
 from .._limits.limit import Limit
 from .._model.user_loss import BatchLoss
-from .._report import VAL_DATA
+from .._report.limit import VAL_DATA
 
 _FIRST_INTERVAL, _LAST_INTERVAL = 25, 200  # Plans space out as the run settles.
 CHEAP_WEIGHTS = 2**14  # With so few, the look-ahead's copies and passes go unnoticed.
@@ -42,6 +42,8 @@ class Inputs:
     val_groups: Any
     loss: BatchLoss
     process_group: Any
+    metric: Any
+    predict: Any
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from transformers import Trainer
 from .._data.sources import check_not_empty
 from .._limits.limit import checked_limits
 from .._optimizer.optimizer import StackelbergOptimizer
-from .._report import Report
+from .._report.report import Report
 from .finish_callback import FinishCallback, innermost
 from .trainer_inputs import TrainerLoss, loader_of, prepared
 

@@ -16,7 +16,7 @@ from ..._objective.gradients import Term, add_gradient
 from ..._objective.rehearsal import rehearse_gradient
 from ..._objective.training import TrainingLoss
 from ..._objective.validation import ValidationLoss
-from ..._report import VAL_DATA
+from ..._report.limit import VAL_DATA
 from ..._warnings import warn
 from ..base import gradient_norm, parameter_indices, trainable
 from ..controls import Rows

@@ -12,6 +12,7 @@ from ..._objective.rehearsal import rehearse_gradient
 from ..._objective.training import TrainingLoss
 from ..._objective.validation import ValidationLoss
 from ..progress import Progress
+from ..settings import Inputs
 from .leader import Leader
 from .limits import LimitLeader
 
@@ -29,6 +30,7 @@ class TrustedSetLeader(Leader):
         may_change_statistics: bool,
         budget: float | None,
         limits: LimitLeader,
+        inputs: Inputs,
     ) -> None:
         self._val, self._train, self._coordinates = val, train, coordinates
         self._may_change_statistics = may_change_statistics
@@ -42,6 +44,10 @@ class TrustedSetLeader(Leader):
 
     def has_work(self, progress: Progress) -> bool:
         return self._can_move
+
+    def evidence(self, progress: Progress) -> object:
+        """What the report shows of the latest move."""
+        return progress.move
 
     def changes(self) -> list[Tensor]:
         return self._coordinates().parameters

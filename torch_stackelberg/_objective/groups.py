@@ -1,17 +1,15 @@
-"""Divides the trusted set so that nothing like a held-out example is fitted in its fold."""
+"""Divides a set so that nothing like a held-out example is fitted in its fold."""
 
 import collections
 import random
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import torch
 
-from .._data.batches import Batch
 from .._data.similarity import input_features, nearest_copies
-from .._objective.validation import ValidationLoss
+from .validation import ValidationLoss
 
-FOLDS = 4  # Two fit too little of the set; eight cost twice as much and did no better.
 _LEAST_CLUSTERS = 16  # Fewer clusters of near-copies may simply be the classes.
 
 
@@ -78,17 +76,6 @@ class Groups:
             Fold([p for p, fold in pairs if fold != k], [p for p, fold in pairs if fold == k])
             for k in range(len(totals))
         ]
-
-
-def epochs(data: ValidationLoss, places: Sequence[int], seed: int) -> Iterator[list[Batch]]:
-    """The batches of one gradient after another, which go through `places` in random orders."""
-    chance, count = random.Random(seed), data.units(data.draw_size)
-    while True:
-        order = chance.sample(places, min(len(places), 2**16))
-        for first in range(0, max(len(order), 1), count):
-            drawn = order[first : first + count]
-            drawn += order[: min(count - len(drawn), first)]  # The last draw is filled up.
-            yield list(data.read(drawn, data.pass_size, chance.randrange(2**31)))
 
 
 def _connected(links: Sequence[Sequence[Hashable]]) -> list[int]:
