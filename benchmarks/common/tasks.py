@@ -24,10 +24,21 @@ class Task:
     test: Pair
     loss_fn: Callable[[Tensor, Tensor], Tensor] = F.cross_entropy
 
+    @property
+    def has_tags(self) -> bool:
+        return self.loss_fn is F.binary_cross_entropy_with_logits
+
     def score(self, model: nn.Module, split: Pair | None = None) -> float:
-        """Accuracy, or R² for a regression, in percent; on the test split by default."""
+        """Accuracy, R² for a regression, or the mean average precision of tags, in percent.
+
+        By default it is taken on the test split.
+        """
         x, y = split or self.test
         output = outputs(model, x)
+        if self.has_tags:
+            from sklearn.metrics import average_precision_score
+
+            return 100 * float(average_precision_score(y, output))
         if y.is_floating_point():
             return 100 * float(1 - F.mse_loss(output, y) / y.var())
         return 100 * float((output.argmax(1) == y).float().mean())
@@ -92,7 +103,8 @@ class Setup:
         torch.manual_seed(seed)
         x, y = task.train
         shape = x.shape[1:] if x.ndim > 2 else (1, 1, x.shape[1])
-        return build_model(self.model, shape, 1 if y.is_floating_point() else int(y.max()) + 1)
+        width = y[0].numel() if y.is_floating_point() else int(y.max()) + 1
+        return build_model(self.model, shape, width)
 
     def optimizer(self, model: nn.Module, scale: float = 1.0) -> torch.optim.Optimizer:
         if self.model == "mlp":

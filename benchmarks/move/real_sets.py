@@ -1,17 +1,20 @@
-"""Nine public sets whose training data is imperfect by nature, each with a trusted pool.
+"""Thirteen public sets whose training data is imperfect by nature, each with a trusted pool.
 
 docs/benchmarks.md says where their files come from, and who made them.
 """
 
 import collections
 import csv
+import datetime
 import functools
 import gzip
 import random
 import re
 import statistics
+import tarfile
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import torch
@@ -26,6 +29,12 @@ _QUESTION_TYPES = {
     "ABBR": "ABBREVIATION", "DESC": "DESCRIPTION", "ENTY": "ENTITY",
     "HUM": "HUMAN", "LOC": "LOCATION", "NUM": "NUMERIC",
 }  # fmt: skip
+_FINDINGS = (
+    "opacit", "cardiomegaly|enlarged heart|cardiac shadow/enlarged", "atelectas", "degenerat",
+    "granulom", "calcinosis|calcification", r"cicatri|\bscar",
+    "(?<!pericardial )effusion|pleural fluid", "emphysem", "nodul", "catheter|picc", "fracture",
+    "scolios", "tortuous", "atheroscleros", "infiltrat",
+)  # fmt: skip
 
 
 def load_real(folder: Path, name: str, seed: int, val_size: int = 200) -> Task:
@@ -36,6 +45,9 @@ def load_real(folder: Path, name: str, seed: int, val_size: int = 200) -> Task:
     train, (x, y) = torch.load(file, weights_only=True)
     order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed))
     val, test = ((x[rows], y[rows]) for rows in (order[:val_size], order[max(val_size, 200) :]))
+    if y.dtype == torch.bool:
+        sets = ((x, tags.float()) for x, tags in (train, val, test))
+        return Task(*sets, F.binary_cross_entropy_with_logits)
     return Task(train, val, test, F.mse_loss if y.is_floating_point() else F.cross_entropy)
 
 
@@ -196,6 +208,67 @@ def _bandgap(folder: Path) -> tuple[Pair, ...]:
     return tuple((features.clamp(-8, 8), gaps) for features, gaps in zip(x, y, strict=True))
 
 
+def _sms(folder: Path) -> tuple[Pair, ...]:
+    rules = [x.split("\t")[:2] for x in (folder / "sms/rule.txt").read_text("latin-1").splitlines()]
+    files = (folder / "sms" / f"{part}.csv" for part in ("train", "valid", "test"))
+    messages = [(r["v2"].lower(), r["v1"]) for file in files for r in _records(file, "latin-1")]
+    distinct = list({re.sub("[^a-z]", "", row[0]): row for row in messages}.values())
+    random.Random(0).shuffle(distinct)
+
+    def by_rules(text: str) -> str:
+        votes = collections.Counter(label for label, rule in rules if re.search(rule, text))
+        return "spam" if votes["spam"] > votes["ham"] else "ham"
+
+    weak = [(text, by_rules(text)) for text, _ in distinct[1500:]]
+    return _clipped(*_from_terms(weak, distinct[:1500], ngram_range=(1, 2)))
+
+
+def _covertype(folder: Path) -> tuple[Pair, ...]:
+    header, *rows = _table(folder / "covertype" / "train.csv")
+    values = np.array(rows, dtype=float)
+    columns = [k for k, name in enumerate(header) if not re.match("Id|Wilderness|Cover", name)]
+    in_pool = values[:, header.index("Wilderness_Area3")] == 1
+    sets = values[~in_pool], values[in_pool]
+    x = _standardised(*(part[:, columns] for part in sets))
+    return _clipped(*zip(x, (torch.tensor(part[:, -1]).long() - 1 for part in sets), strict=True))
+
+
+def _ldaps(folder: Path) -> tuple[Pair, ...]:
+    header, *rows = _table(folder / "ldaps" / "Bias_correction_ucl.csv", ";")
+    rows = [row for row in rows if all(cell and cell != "NaN" for cell in row)]
+    random.Random(0).shuffle(rows)
+    days = [datetime.datetime.strptime(row[1], "%d/%m/%Y").timetuple().tm_yday for row in rows]
+    values = np.array([[cell.replace(",", ".") for cell in row[2:]] for row in rows], dtype=float)
+    columns = dict(zip(header[2:], values.T, strict=True))
+    forecast, reading, _ = map(columns.pop, ("LDAPS_Tmax_lapse", "Next_Tmax", "Next_Tmin"))
+    stations = np.eye(25)[[int(row[0]) - 1 for row in rows]]
+    features = np.column_stack([days, *columns.values(), stations])
+    x = _standardised(features[2000:], features[:2000])
+    y = _standardised(forecast[2000:, None], reading[:2000, None])
+    return _clipped(*zip(x, y, strict=True))
+
+
+def _openi(folder: Path) -> tuple[Pair, ...]:
+    def tags(report: ElementTree.Element, kind: str) -> list[bool]:
+        entries = "; ".join(entry.text or "" for entry in report.iter(kind)).lower()
+        return [bool(re.search(pattern, entries)) for pattern in _FINDINGS]
+
+    with tarfile.open(folder / "openi" / "NLMCXR_reports.tgz") as archive:
+        files = {x.name: archive.extractfile(x).read() for x in archive if x.isfile()}
+    reports = {}
+    for report in (ElementTree.fromstring(files[name]) for name in sorted(files)):
+        parts = {part.get("Label"): part.text or "" for part in report.iter("AbstractText")}
+        text = f"{parts['FINDINGS']} {parts['IMPRESSION']}".strip()
+        if text and report.findtext(".//major") != "No Indexing":
+            reports.setdefault(text, report)
+    texts = random.Random(0).sample(list(reports), len(reports))
+    train, pool = texts[1000:], texts[:1000]
+    x = _term_features(train, pool, ngram_range=(1, 2))
+    indexed = torch.tensor([tags(reports[text], "automatic") for text in train])
+    coded = torch.tensor([tags(reports[text], "major") for text in pool])
+    return _clipped(*zip(x, (indexed, coded), strict=True))
+
+
 def _composition(formula: str) -> dict[str, float]:
     groups: list[dict[str, float]] = [collections.defaultdict(float)]
     for symbol, count in re.findall(r"([A-Z][a-z]?|\(|\))([\d.]*)", formula):
@@ -208,14 +281,22 @@ def _composition(formula: str) -> dict[str, float]:
 
 
 def _from_terms(train: Labelled, pool: Labelled, **terms: Any) -> tuple[Pair, ...]:
+    features = _term_features(*([text for text, _ in rows] for rows in (train, pool)), **terms)
+    return tuple(zip(features, _classes(train, pool), strict=True))
+
+
+def _term_features(train: list[str], pool: list[str], **terms: Any) -> list[torch.Tensor]:
     from sklearn.decomposition import TruncatedSVD
     from sklearn.feature_extraction.text import TfidfVectorizer
     from sklearn.pipeline import make_pipeline
 
     model = make_pipeline(TfidfVectorizer(**terms), TruncatedSVD(256, random_state=0))
-    model.fit([text for text, _ in train])
-    features = (model.transform([text for text, _ in rows]) for rows in (train, pool))
-    return tuple(zip(_standardised(*features), _classes(train, pool), strict=True))
+    model.fit(train)
+    return _standardised(model.transform(train), model.transform(pool))
+
+
+def _clipped(*sets: Pair) -> tuple[Pair, ...]:
+    return tuple((x.clamp(-8, 8), y) for x, y in sets)
 
 
 def _table(path: Path, separator: str = ",") -> list[list[str]]:
@@ -223,8 +304,8 @@ def _table(path: Path, separator: str = ",") -> list[list[str]]:
         return list(filter(None, csv.reader(file, delimiter=separator, quoting=csv.QUOTE_NONE)))
 
 
-def _records(path: Path) -> list[dict[str, str]]:
-    with path.open(encoding="utf-8", newline="") as file:
+def _records(path: Path, encoding: str = "utf-8") -> list[dict[str, str]]:
+    with path.open(encoding=encoding, newline="") as file:
         return list(csv.DictReader(file))
 
 
@@ -255,4 +336,8 @@ SETS = {
     "uvvis": _uvvis,
     "usps": _usps,
     "gas": _gas,
+    "sms": _sms,
+    "covertype": _covertype,
+    "ldaps": _ldaps,
+    "openi": _openi,
 }
