@@ -130,7 +130,14 @@ def test_a_file_of_each_format_still_loads_whole(version):
     model.load_state_dict(saved["model"])
     optimizer.load_state_dict(saved["optimizer"])
     assert_same(optimizer.state_dict()["state"], saved["optimizer"]["state"])
-    assert run_of(optimizer.state_dict())["progress"] == run_of(saved["optimizer"])["progress"]
+    now, then = (run_of(x)["progress"] for x in (optimizer.state_dict(), saved["optimizer"]))
+    limit = optimizer._planner.progress.limits["val_data"]
+    moved = {"first_val_loss", "multiplier_unit", "multiplier_level", "pace", "steered", "history"}
+    assert all(now[name] == then[name] for name in then.keys() - moved)
+    if version < 4:
+        assert [list(row.values()) for row in optimizer.report().history] == then["history"]
+        assert optimizer._planner.progress.leader.steered == then["steered"]
+        assert limit.first_loss == then["first_val_loss"]
     assert val_loss(train(model, optimizer, range(15, 40))) <= 0.6 + 1e-6
 
 

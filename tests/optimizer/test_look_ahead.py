@@ -44,7 +44,7 @@ def converged(rank, algorithm):
         process_group=dist.group.WORLD if dist.is_initialized() else None,
     )
     planner, push = optimizer._planner, {model.theta: torch.tensor(PUSH)[None]}
-    planner.progress.decays = [DECAY]
+    planner.progress.follower.decays = [DECAY]
     with planner.model.isolated():
         window = look_ahead.LookAhead(
             planner.train, optimizer.state, planner.settings, planner.progress, push

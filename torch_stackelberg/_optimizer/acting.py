@@ -60,7 +60,9 @@ def apply_follower(controls: ControlState, progress: Progress, row: int, is_defa
     skipped = getattr(controls.base, "found_inf", None)
     for group in controls.base.param_groups:
         rate = group["lr"].squeeze() if isinstance(group["lr"], Tensor) else group["lr"]
-        if is_default and (peak := progress.peak_rate):  # A warm-up may have outrun the plan.
+        if is_default and (
+            peak := progress.follower.peak_rate
+        ):  # A warm-up may have outrun the plan.
             rate = rate.clamp(max=peak) if isinstance(rate, Tensor) else min(rate, peak)
         rate = rate if skipped is None else rate * (skipped.squeeze() == 0)
         alike = collections.defaultdict(list)
@@ -68,7 +70,9 @@ def apply_follower(controls: ControlState, progress: Progress, row: int, is_defa
             if p.grad is not None and (p in stored or controls.decays.get(p)):
                 alike[controls.decays.get(p, 0.0), p.dtype, p in stored].append(p)
         for (decay, dtype, is_stored), parameters in alike.items():
-            steps = _steps_at_once(1 if is_stored else least, decay * progress.peak_rate, dtype)
+            steps = _steps_at_once(
+                1 if is_stored else least, decay * progress.follower.peak_rate, dtype
+            )
             if (progress.step + 1) % steps:
                 continue
             if is_stored:

@@ -9,14 +9,12 @@ All that is ours lies inside "state" and "param_groups", the only keys that
                                     with max_rise also "origin_buffers"
 
 That loader demands every key that the new optimizer has, so a new key would lock out older
-checkpoints. The progress that format 1 lacked is therefore one more line of "contents", in JSON.
+checkpoints. `saved_progress` therefore puts most of the progress into one more line of "contents".
 
-In format 3 a control may be an expanded view, and that of a follower that only decays is zero.
+From format 3 on a control may be an expanded view, and that of a follower that only decays is zero.
 """
 
 import copy
-import dataclasses
-import json
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -27,26 +25,17 @@ from torch.optim import Optimizer
 
 from .._game.agent import FOLLOWER
 from .._limits.starting_model import StartingModel
-from .._limits.tracked import LimitState
 from .._ranks.shards import is_shard, joined_like, local, shard_like, whole
 from .._report.limit import VAL_DATA
 from .._warnings import warn
-from .base import parameter_indices, trainable
+from . import saved_progress
+from .base import trainable
 from .controls import KEYS, Plans
 from .planner import Planner
-from .progress import HISTORY_KEYS, Progress
+from .progress import Progress
 
 FORMAT_VERSION = 4
 _RUN = "stackelberg"
-_RUN_KEYS = ("format_version", "base", "base_extras", "contents", "progress")
-_FIELDS = [field.name for field in dataclasses.fields(Progress)]
-_FIRST_FIELDS = _FIELDS[: _FIELDS.index("history") + 1]
-_FIELDS_BY_VERSION = {
-    1: _FIRST_FIELDS,
-    2: _FIELDS[: _FIELDS.index("limits")],
-    3: _FIELDS[: _FIELDS.index("move")],
-    4: _FIELDS,
-}
 
 
 def pack(planner: Planner) -> dict[str, Any]:
@@ -64,15 +53,14 @@ def pack(planner: Planner) -> dict[str, Any]:
         if entry:
             state[key] = entry
         contents.append(_contents(entry))
-    progress = dataclasses.asdict(planner.progress)
-    first = {name: progress.pop(name) for name in _FIRST_FIELDS}
+    numbers, rest = saved_progress.pack(planner.progress)
     groups = [dict(group) for group in saved["param_groups"]]
     groups[0][_RUN] = {
         "format_version": FORMAT_VERSION,
         "base": type(base).__name__,
         "base_extras": {k: v for k, v in saved.items() if k not in ("state", "param_groups")},
-        "contents": [*contents, json.dumps(progress)],
-        "progress": first,
+        "contents": [*contents, *rest],
+        "progress": numbers,
         **({"origin_buffers": list(origin.statistics)} if origin else {}),
     }
     return {"format_version": FORMAT_VERSION, "state": state, "param_groups": groups}
@@ -103,11 +91,11 @@ def load(saved: Any, planner: Planner) -> None:
         plans = _plans(own, planner.settings.slices, progress)
         start = origin and _start(own, run, origin)
         inner = {key: entry["base"] for key, entry in entries.items() if "base" in entry}
-        for_base = {**run["base_extras"], "state": inner, "param_groups": groups}
+        for_base = {**run.get("base_extras", {}), "state": inner, "param_groups": groups}
     _check_shapes(for_base["state"], parameters, base)
     if run is None:
         done = _steps_done(entries, planner.settings.total_steps)
-        progress = Progress(present.first_val_loss, present.val_loss, done)
+        progress = Progress(done, val_loss=present.val_loss)
     _fit_limits(progress, present)
     _load_base(base, copy.deepcopy(for_base))
     planner.controls.stored = plans
@@ -122,17 +110,6 @@ def load(saved: Any, planner: Planner) -> None:
 def _fit_limits(progress: Progress, present: Progress) -> None:
     """Give each of this run's limits its saved state. One that is new starts as it is now."""
     saved = progress.limits
-    if VAL_DATA in present.limits and not saved:  # Formats 1 and 2 had no other limit.
-        saved[VAL_DATA] = LimitState(
-            progress.first_val_loss,
-            progress.val_loss,
-            progress.rise or 0.0,
-            progress.rise_error or 0.0,
-            progress.multiplier,
-            progress.multiplier_level,
-            progress.multiplier_unit,
-            max(progress.checked_at, 0),
-        )
     if dropped := sorted(saved.keys() - present.limits.keys() - {VAL_DATA}):
         raise _refusal(f"it has the limits {dropped}, which this optimizer lacks")
     progress.limits = {name: saved.get(name, state) for name, state in present.limits.items()}
@@ -155,42 +132,22 @@ def _contents(entry: Mapping[str, Any]) -> str:
 
 def _checked_progress(run: Mapping[str, Any], base: Optimizer, entries: list[Any]) -> Progress:
     _check_version(run.get("format_version", FORMAT_VERSION))
-    _require(run, _RUN_KEYS, f"param_groups[0][{_RUN!r}]")
+    _require(run, ("format_version", "base", "contents", "progress"), f"param_groups[0][{_RUN!r}]")
     if run["base"] != type(base).__name__:
         raise _refusal(f"its base is {run['base']}, but this optimizer's is {type(base).__name__}")
-    contents = list(run["contents"])
-    later = contents.pop() if run["format_version"] > 1 and contents else None
+    contents, rest = run["contents"][: len(entries)], run["contents"][len(entries) :]
     if len(contents) != len(entries):
         raise _refusal(f"it lists {len(contents)} parameters, but has {len(entries)}")
     for place, (entry, listed) in enumerate(zip(entries, contents, strict=True)):
         _require(dict.fromkeys(_contents(entry).split()), listed.split(), f"parameter {place}")
+    _require(run["progress"], saved_progress.NUMBERS, "its progress")
     try:
-        # In format 1 the follower's control was always stored.
-        fields = {**run["progress"], **(json.loads(later) if later else {"is_open_loop": True})}
-        limits = {
-            name: LimitState.restore(state) for name, state in fields.get("limits", {}).items()
-        }
-    except (TypeError, ValueError, AttributeError) as error:
+        progress = saved_progress.restore(run["progress"], rest, run["format_version"])
+    except (TypeError, ValueError, AttributeError, LookupError) as error:
         raise _refusal("its progress is damaged") from error
-    _require(fields, _FIELDS_BY_VERSION[run["format_version"]], "its progress")
-    progress = Progress(**{k: copy.deepcopy(v) for k, v in fields.items() if k in _FIELDS})
-    if not (
-        all(_is_sound(getattr(progress, name)) for name in _FIRST_FIELDS)
-        and all(
-            value is None or _is_sound(value) for value in {**vars(progress), "move": None}.values()
-        )
-        and all(len(row) == len(HISTORY_KEYS) for row in progress.history)
-        and all(0 <= place < len(parameter_indices(base)) for place in progress.steered)
-    ):
+    if not all(0 <= place < len(entries) for place in progress.leader.steered):
         raise _refusal("its progress is damaged")
-    progress.limits = limits
     return progress
-
-
-def _is_sound(value: Any) -> bool:
-    if isinstance(value, (list, dict)):
-        return all(map(_is_sound, value.values() if isinstance(value, dict) else value))
-    return isinstance(value, (int, float)) and math.isfinite(value)
 
 
 def _plans(entries: Mapping[Tensor, Any], slices: int, progress: Progress) -> Plans:
@@ -203,7 +160,7 @@ def _plans(entries: Mapping[Tensor, Any], slices: int, progress: Progress) -> Pl
             rows = _own_part(entry[key], p, key, leading=1)
             if len(rows) != slices:
                 raise _refusal(f"it was saved with slices={len(rows)}, not slices={slices}")
-            is_derived = role == FOLLOWER and not progress.is_open_loop
+            is_derived = role == FOLLOWER and not progress.follower.is_open_loop
             if rows.any() and not is_derived:
                 rows = rows[:1] if (rows == rows[:1]).all() else rows
                 plans[role][p] = rows.to(p.device, p.dtype, copy=True)

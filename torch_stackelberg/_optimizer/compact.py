@@ -10,7 +10,7 @@ from torch import Tensor
 class ExpandedTensor(Tensor):
     """An expanded view that gets memory of its own once `torch.distributed.checkpoint` asks for it.
 
-    That loader writes into the tensors of a `state_dict()`, which an expanded view does not allow.
+    Its loaders write into the tensors of a `state_dict()`, which an expanded view does not allow.
     Results of operations, copies and saved files hold plain tensors.
     """
 
@@ -19,6 +19,10 @@ class ExpandedTensor(Tensor):
     def __get_tensor_shard__(self, index: Any) -> Tensor:
         self.data = self.detach().contiguous()
         return self.detach()
+
+    def copy_(self, other: Tensor, non_blocking: bool = False) -> Tensor:
+        self.__get_tensor_shard__(None).copy_(other, non_blocking)
+        return self
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self.detach().__reduce_ex__(protocol)

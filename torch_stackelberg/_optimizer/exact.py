@@ -86,7 +86,7 @@ class WholeHorizon:
 
     def plan(self, progress: Progress, is_short_of_memory: bool) -> Plans:
         weights = Parameters(trainable(self._base))
-        progress.looked_ahead_at, progress.is_open_loop = progress.step, True
+        progress.follower.planned_at, progress.follower.is_open_loop = progress.step, True
         if not self.options.agents(self._coordinates, weights, 1.0):
             return {}
         outcome, slices = self._solve(weights)
@@ -103,10 +103,10 @@ class WholeHorizon:
             pieces = zip(weights.parameters, control.split(weights.sizes, dim=1), strict=True)
             plans[role] = {p: u.reshape(len(u), *p.shape).to(p) for p, u in pieces if u.any()}
             efforts[role] = float(control.norm()) / math.sqrt(len(control))
-        progress.multiplier = outcome.history[-1]["multiplier"]
+        progress.leader.multiplier = outcome.history[-1]["multiplier"]
         for state in progress.limits.values():
-            state.multiplier = progress.multiplier
-        progress.leader_effort, progress.follower_effort = efforts.values()
+            state.multiplier = progress.leader.multiplier
+        progress.leader.effort, progress.follower.effort = efforts.values()
         return plans
 
     def _solve(self, weights: Parameters) -> tuple[Outcome, Slices]:

@@ -31,15 +31,19 @@ class FinalWeights:
         self._own_norms = []
 
     def are_on_all_ranks(self, progress: Progress) -> bool:
-        if progress.finished_at != progress.step or not progress.final_norms:
-            return progress.finished_at == progress.step
+        if progress.ending.finished_at != progress.step or not progress.ending.norms:
+            return progress.ending.finished_at == progress.step
         with self._ranks.together():
-            return self._ranks.all(self._agree(self.norms(), progress.final_norms))
+            return self._ranks.all(self._agree(self.norms(), progress.ending.norms))
 
     def were_replaced(self, progress: Progress) -> bool:
         """Whether other weights have been put in since, as far as this rank alone can tell."""
-        known = self._own_norms if self._is_sharded else progress.final_norms
-        if progress.finished_at != progress.step or not known or keeps_other_weights(self._base):
+        known = self._own_norms if self._is_sharded else progress.ending.norms
+        if (
+            progress.ending.finished_at != progress.step
+            or not known
+            or keeps_other_weights(self._base)
+        ):
             return False
         return not self._agree(self._local_norms(), known)
 

@@ -34,18 +34,26 @@ class Follower:
         self._base, self._coordinates = controls.base, controls.coordinates
 
     def plan(self, progress: Progress, elapsed: int, is_short_of_memory: bool) -> None:
-        """Set `progress.decays`. If memory is short, it leaves the training set alone."""
+        """Set `progress.follower.decays`. If memory is short, it leaves the training set alone."""
         base, val_loss = self._base, self._note_val_loss(progress, elapsed)
         parameters = self._coordinates.select(FOLLOWER, trainable(base), self._train.ranks)
-        progress.peak_rate = max(progress.peak_rate, largest_rate(base))
-        progress.decays, progress.is_open_loop, progress.follower_effort = [], False, 0.0
-        if self._settings.alpha == 0 or not parameters.parameters or not progress.peak_rate:
+        progress.follower.peak_rate = max(progress.follower.peak_rate, largest_rate(base))
+        progress.follower.decays, progress.follower.is_open_loop, progress.follower.effort = (
+            [],
+            False,
+            0.0,
+        )
+        if (
+            self._settings.alpha == 0
+            or not parameters.parameters
+            or not progress.follower.peak_rate
+        ):
             return
         norms = parameters.norms(parameters.tensors).tolist()
         decays = self._decays(progress, parameters, norms, None if is_short_of_memory else val_loss)
         by_parameter = dict(zip(parameters.parameters, decays, strict=True))
-        progress.decays = [by_parameter.get(p, 0.0) for p in parameter_indices(base)]
-        progress.follower_effort = math.hypot(*(d * n for d, n in zip(decays, norms, strict=True)))
+        progress.follower.decays = [by_parameter.get(p, 0.0) for p in parameter_indices(base)]
+        progress.follower.effort = math.hypot(*(d * n for d, n in zip(decays, norms, strict=True)))
 
     def _decays(
         self, progress: Progress, parameters: Parameters, norms: list[float], val_loss: float | None
@@ -60,13 +68,13 @@ class Follower:
         settings = self._settings
         if settings.alpha is not None:
             return [settings.alpha / settings.beta] * len(norms)
-        per_step, length = 1 / progress.peak_rate, settings.run_length(progress.step)
+        per_step, length = 1 / progress.follower.peak_rate, settings.run_length(progress.step)
         faint = min(_FAINT_ALPHA, _FAINT_LOSS * per_step / length) / settings.beta
         where, epoch = parameter_indices(self._base), self._train.steps_per_epoch
-        if len(progress.first_norms) != len(where):
+        if len(progress.follower.first_norms) != len(where):
             now = dict(zip(parameters.parameters, norms, strict=True))
-            known = progress.first_norms
-            progress.first_norms = known + [now.get(p, 0.0) for p in where][len(known) :]
+            known = progress.follower.first_norms
+            progress.follower.first_norms = known + [now.get(p, 0.0) for p in where][len(known) :]
         if settings.limits_a_rise or keeps_other_weights(self._base):
             return [0.0] * len(norms)
         if progress.limits or epoch is None:
@@ -74,10 +82,12 @@ class Follower:
 
         self._note_overfit(progress, val_loss)
         steps = max(_EPOCHS * epoch, _LEAST_STEPS, length / _EPOCHS)
-        strong = min(max(2 * progress.overfit, 0.0), 1.0) * per_step / steps / settings.beta
+        strong = (
+            min(max(2 * progress.follower.overfit, 0.0), 1.0) * per_step / steps / settings.beta
+        )
         interval, decays = settings.plan_interval(progress.step), []
         for p, norm in zip(parameters.parameters, norms, strict=True):
-            first = progress.first_norms[where[p]]
+            first = progress.follower.first_norms[where[p]]
             room = math.log(norm / first) if p.ndim > 1 and norm > first > 0 else 0.0
             decays.append(max(min(strong, room * per_step / interval), faint))
         return decays
@@ -99,4 +109,6 @@ class Follower:
             train_loss = self._train.mean(self._train.draw(progress.train_draws), Mode.TRAIN)
             progress.train_draws += 1
             if train_loss is not None and 0 <= train_loss < math.inf and val_loss > 0:
-                progress.overfit += (max(1 - train_loss / val_loss, -1.0) - progress.overfit) / 2
+                progress.follower.overfit += (
+                    max(1 - train_loss / val_loss, -1.0) - progress.follower.overfit
+                ) / 2

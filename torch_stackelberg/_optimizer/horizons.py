@@ -56,7 +56,10 @@ class RecedingHorizon:
                 plans[LEADER] = push
         if not self._is_window_over(progress):
             return plans
-        elapsed, progress.looked_ahead_at = progress.step - progress.looked_ahead_at, progress.step
+        elapsed, progress.follower.planned_at = (
+            progress.step - progress.follower.planned_at,
+            progress.step,
+        )
         self._follower.plan(progress, elapsed, is_short_of_memory)
         plans[FOLLOWER] = {}
         weights = sum(p.numel() for p in trainable(self._controls.base))
@@ -71,17 +74,17 @@ class RecedingHorizon:
         plans |= look_ahead.plan(progress)
         if rows := list(plans[FOLLOWER].values()):
             effort = Parameters(list(plans[FOLLOWER])).norm(rows) / math.sqrt(len(rows[0]))
-            progress.is_open_loop, progress.follower_effort = True, effort
+            progress.follower.is_open_loop, progress.follower.effort = True, effort
         return plans
 
     def row(self, progress: Progress) -> int:
-        last, slices = progress.looked_ahead_at, self._settings.slices
+        last, slices = progress.follower.planned_at, self._settings.slices
         return min(
             (progress.step - last) * slices // self._settings.plan_interval(last), slices - 1
         )
 
     def _is_window_over(self, progress: Progress) -> bool:
         """The first plan waits for one step, which sets up the base's preconditioner."""
-        if (last := progress.looked_ahead_at) < 0:
+        if (last := progress.follower.planned_at) < 0:
             return progress.step > 0
         return progress.step - last >= self._settings.plan_interval(last)

@@ -63,7 +63,7 @@ class LookAhead:
         self._final_sizes: dict[str, Tensor] = {}  # Each |p(T)|, as `first_controls` finds it
         # A control that is held must not carry a weight further than the decay itself would.
         time = largest_rate(base) * settings.plan_interval(progress.step) or 1.0
-        decays = dict(zip(parameter_indices(base), progress.decays, strict=False))
+        decays = dict(zip(parameter_indices(base), progress.follower.decays, strict=False))
         held_decays = [-math.expm1(-decays.get(p, 0.0) * time) / time for p in weights.parameters]
         self._final_costate = FinalCostate(self.window, held_decays, push)
         # On a large model, two agents at once would take twice the memory.
@@ -73,7 +73,7 @@ class LookAhead:
         count, is_parallel = settings.slices, self.algorithm == "intermediate"
         fields = [BatchField(self.window, train, progress.train_draws + k) for k in range(count)]
         # Slices that run side by side add up their changes, so they share one step between them.
-        step = progress.pace / (max(count - 1, 1) if is_parallel else 1)
+        step = progress.follower.step_share / (max(count - 1, 1) if is_parallel else 1)
         self.game = Game(
             BatchFlow(fields[0], step, 2 if count == 1 else 1, fields),
             torch.zeros((), dtype=weights.dtype, device=weights.device).expand(len(weights)),
@@ -96,9 +96,9 @@ class LookAhead:
         if not growth <= _MOST_GROWTH:
             if not math.isfinite(growth):
                 warn_of_drop(progress, "a loss or its curvature on the way ahead")
-            progress.pace = max(progress.pace / 4, 1e-6)
+            progress.follower.step_share = max(progress.follower.step_share / 4, 1e-6)
             return {}
-        progress.pace = min(_MOST_GROWTH * progress.pace, 1.0)
+        progress.follower.step_share = min(_MOST_GROWTH * progress.follower.step_share, 1.0)
         return {role: self.as_rows(role, after.pop(role)) for role in self.game.agents}
 
     def first_controls(self) -> Controls:

@@ -320,7 +320,7 @@ class StackelbergOptimizer(Optimizer):
 
     def _pushes(self) -> dict[Tensor, Tensor]:
         progress = self._planner.progress
-        row, steered = self._planner.horizon.row(progress), progress.steered
+        row, steered = self._planner.horizon.row(progress), progress.leader.steered
         if row is None or not steered:
             return {}
         parameters = list(parameter_indices(self._base))

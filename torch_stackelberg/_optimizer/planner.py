@@ -69,7 +69,7 @@ class Planner:
             self.val = ValidationLoss(evaluator, inputs.val_data, VAL_DATA, inputs.val_groups)
         with model.isolated():
             self.limits = self._track_limits(evaluator)
-            self.progress = Progress(0.0, 0.0)
+            self.progress = Progress()
             self._inspect_data(self.progress)
             self.train.try_loss()
             self._choose_agents(inputs)
@@ -88,7 +88,7 @@ class Planner:
             # A schedule that has lowered the rate already needs only the rest of the fade.
             is_known = not any(isinstance(group["lr"], Tensor) for group in self.base.param_groups)
             rate = largest_rate(self.base) if is_known else 0.0
-            headroom = max(progress.peak_rate / rate, 1.0) if rate else 1.0
+            headroom = max(progress.follower.peak_rate / rate, 1.0) if rate else 1.0
             factor *= min(headroom * (total - progress.step) / (_FADE * total), 1.0)
         return factor
 
@@ -127,8 +127,13 @@ class Planner:
                 RuntimeWarning,
             )
         progress = self.progress.copy()
-        progress.checked_at = progress.looked_ahead_at = progress.step
-        progress.is_open_loop, progress.multiplier, progress.leader_effort = False, 0.0, 0.0
+        progress.leader.pushed_at = progress.follower.planned_at = progress.step
+        progress.follower.is_open_loop, progress.leader.multiplier, progress.leader.effort = (
+            False,
+            0.0,
+            0.0,
+        )
+        progress.window, progress.carried = 0, {}
         self.commit(progress, {LEADER: {}, FOLLOWER: {}})
 
     def finish(self) -> None:
@@ -145,10 +150,10 @@ class Planner:
     def commit(self, progress: Progress, plans: Plans) -> None:
         controls, where = self.controls, parameter_indices(self.base)
         controls.stored.update(plans)
-        pairs = zip(where, progress.decays, strict=False)
+        pairs = zip(where, progress.follower.decays, strict=False)
         controls.decays = {p: decay for p, decay in pairs if decay}
-        if LEADER in plans and progress.finished_at != progress.step:
-            progress.steered = [where[p] for p in plans[LEADER]]
+        if LEADER in plans and progress.ending.finished_at != progress.step:
+            progress.leader.steered = [where[p] for p in plans[LEADER]]
         self.progress = progress
 
     @property
@@ -190,7 +195,7 @@ class Planner:
         if all(data.evaluator is not self.train.evaluator for data in self._sets):
             self.train.evaluator.find_requirements(self.train.draw(0)[0])
         if progress.step == 0:
-            progress.first_val_loss = progress.val_loss = losses[self.val] if self.val else 0.0
+            progress.val_loss = losses[self.val] if self.val else 0.0
             progress.limits = {
                 x.name: LimitState(losses[x.data], losses[x.data]) for x in self.limits
             }
@@ -253,11 +258,11 @@ class Planner:
                 leader.finish(progress, dict(zip(changed, start, strict=True)))
             move = [now - before for now, before in zip(parameters.tensors, start, strict=True)]
             norms = parameters.norms(move).tolist() if move else []
-            progress.final_norms = self.final_weights.norms()
+            progress.ending.norms = self.final_weights.norms()
         moved = zip(changed, move, norms, strict=True)
         rows: dict[Tensor, Tensor] = {p: u[None] for p, u, norm in moved if norm}
-        progress.finished_at, progress.steered = progress.step, []
-        progress.leader_effort = math.hypot(*norms)
+        progress.ending.finished_at, progress.leader.steered = progress.step, []
+        progress.leader.effort = math.hypot(*norms)
         progress.record(self._limit_figures(progress))
         self.commit(progress, {LEADER: rows} if rows else {})
 

@@ -14,11 +14,11 @@ def make_report(planner: Planner) -> Report:
     for record in history if planner.val is None else ():
         del record["val_loss"]
     # The held-out loss of a move describes the weights only until the next step.
-    is_current = progress.rise is not None or progress.finished_at == progress.step
+    is_current = progress.rise is not None or progress.ending.finished_at == progress.step
     report = Report(
         step=progress.step,
         val_loss=None if planner.val is None else progress.val_loss,
-        multiplier=progress.multiplier,
+        multiplier=progress.leader.multiplier,
         target_met=all(limit.met for limit in limits.values()) if limits else None,
         trust=None if progress.trust < 0 else progress.trust,
         history=history,

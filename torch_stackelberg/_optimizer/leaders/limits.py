@@ -64,7 +64,7 @@ class LimitLeader(Leader):
                 rehearse_gradient(limit.data, parameters, functools.partial(limit.loss_of, state))
 
     def has_work(self, progress: Progress) -> bool:
-        return progress.multiplier > 0
+        return progress.leader.multiplier > 0
 
     def rate_factor(self, progress: Progress) -> float:
         """A limit that outweighs the training loss slows the learning, if it held at the start."""
@@ -82,14 +82,14 @@ class LimitLeader(Leader):
         due = [limit for limit, state in states.items() if self._is_check_due(progress, state)]
         for limit in due:
             self._check(progress, limit, states[limit], parameters)
-        progress.multiplier = sum(state.multiplier for state in states.values())
+        progress.leader.multiplier = sum(state.multiplier for state in states.values())
         self._report_own_limit(progress)
-        if not progress.multiplier or not parameters.parameters:
-            progress.leader_effort = 0.0
+        if not progress.leader.multiplier or not parameters.parameters:
+            progress.leader.effort = 0.0
             return {}
-        is_new = not progress.steered
+        is_new = not progress.leader.steered
         if is_new or self._is_push_due(progress):
-            is_stale = _has_passed(_MEASURE_INTERVAL, progress.checked_at, progress.step)
+            is_stale = _has_passed(_MEASURE_INTERVAL, progress.leader.pushed_at, progress.step)
             is_early = bool(due) and progress.step <= _EARLY_STEPS
             return self._push(progress, parameters, is_measured=is_new or is_stale or is_early)
         return None
@@ -144,9 +144,9 @@ class LimitLeader(Leader):
         return min(limit.push_interval(state, factor) for limit, state in states)
 
     def _is_push_due(self, progress: Progress) -> bool:
-        if not (self.limits and (progress.multiplier or progress.steered)):
+        if not (self.limits and (progress.leader.multiplier or progress.leader.steered)):
             return False
-        return _has_passed(self._push_interval(progress), progress.checked_at, progress.step)
+        return _has_passed(self._push_interval(progress), progress.leader.pushed_at, progress.step)
 
     def _check(
         self, progress: Progress, limit: TrackedLimit, state: LimitState, parameters: Parameters
@@ -179,26 +179,26 @@ class LimitLeader(Leader):
     def _push(self, progress: Progress, parameters: Parameters, *, is_measured: bool) -> Rows:
         """Unless `is_measured`, it goes by the last measurements and the host does not wait."""
         terms = self.terms(progress, progress.val_draws, self._push_interval(progress))
-        progress.checked_at, progress.val_draws = progress.step, progress.val_draws + 1
+        progress.leader.pushed_at, progress.val_draws = progress.step, progress.val_draws + 1
         push, ranks, where = parameters.zeros(), parameters.ranks, parameter_indices(self._base)
         add_gradient(terms, parameters, push)
-        norms, steered = parameters.norms(push), set(progress.steered)
+        norms, steered = parameters.norms(push), set(progress.leader.steered)
         if is_measured:
             sizes = norms.tolist()
             norm = ranks.mean(gradient_norm(self._base, ranks))
             if math.isfinite(norm):
-                progress.gradient_norm = max(norm, 0.75 * progress.gradient_norm)
+                progress.leader.gradient_norm = max(norm, 0.75 * progress.leader.gradient_norm)
             if not math.isfinite(sum(sizes)):
                 warn_of_drop(progress, "the gradient of the validation loss")
-                progress.leader_effort = 0.0
+                progress.leader.effort = 0.0
                 return {}
             # A push of 0 would wake the base's weight decay on a parameter that nothing uses.
             steered = {
                 where[p] for p, size in zip(parameters.parameters, sizes, strict=True) if size
             }
-        bound = _PUSH_BOUND * progress.gradient_norm / self.rate_factor(progress)
+        bound = _PUSH_BOUND * progress.leader.gradient_norm / self.rate_factor(progress)
         if is_measured:
-            progress.leader_effort = min(ranks.mean(math.hypot(*sizes)), bound)
+            progress.leader.effort = min(ranks.mean(math.hypot(*sizes)), bound)
         factor = -(bound / norms.norm()).clamp(max=1.0)
         return {
             p: u.mul_(factor.to(u.device)).nan_to_num_(0.0, 0.0, 0.0)[None].to(p.dtype)

@@ -65,7 +65,7 @@ class TrustedSetLeader(Leader):
         move = Move(self._val, self._train, parameters, self._may_change_statistics, limit_terms)
         outcome = move.run([trained[p] for p in parameters.parameters], gradients)
         # Training that went on from an earlier move may have kept some of what it fitted.
-        is_unseen = progress.trust <= 0 or progress.finished_at == progress.step
+        is_unseen = progress.trust <= 0 or progress.ending.finished_at == progress.step
         progress.trust = outcome.trust
         progress.held_out_loss = outcome.held_out_loss if is_unseen else None
         progress.val_loss = self._val.checked(self._val.value(may_sample=True))
