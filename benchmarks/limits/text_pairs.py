@@ -22,7 +22,7 @@ class LanguageModel(nn.Module):
         self.inner = AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2")
 
     def forward(self, tokens: Tensor) -> Tensor:
-        return self.inner(tokens, use_cache=False).logits
+        return self.inner(tokens, use_cache=False).logits.float()
 
 
 class CharacterModel(nn.Module):
@@ -51,18 +51,46 @@ def _examples(tokens: list[int], length: int, seed: int, *counts: int) -> list[P
     return [(part[:, :-1], part[:, 1:]) for part in rows[: sum(counts)].split(counts)]
 
 
-def language(seed: int) -> TaskPair:
-    """distilgpt2 learns Python's standard library, and keeps the English of its manual."""
+def _code_and_english() -> list[list[int]]:
     from transformers import AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained("distilbert/distilgpt2")
-    code, english = (
-        tokenizer(text, verbose=False)["input_ids"] for text in (texts.code(), texts.english())
-    )
+    return [tokenizer(text, verbose=False)["input_ids"] for text in (texts.code(), texts.english())]
+
+
+def language(seed: int) -> TaskPair:
+    """distilgpt2 learns Python's standard library, and keeps the English of its manual."""
+    code, english = _code_and_english()
     train, test = _examples(code, 32, seed, 2000, 96)
     kept, old_test = _examples(english, 32, seed, 200, 128)
     base = functools.partial(_adamw, rate=2e-4)
     return TaskPair(LanguageModel(), Task(train, kept, test, token_loss), old_test, base, 100, 4)
+
+
+def lora(seed: int) -> TaskPair:
+    """As `language`, but with adapters of rank 8 and sequences of 16 tokens.
+
+    To save time, the frozen weights are in bfloat16, and the vocabulary is cut to the tokens that
+    occur in the examples.
+    """
+    from peft import LoraConfig, get_peft_model
+
+    code, english = _code_and_english()
+    sets = [*_examples(code, 16, seed, 1200, 128), *_examples(english, 16, seed, 128, 192)]
+    words = torch.cat([tokens for pair in sets for tokens in pair]).unique()
+    train, test, kept, old_test = (
+        (torch.searchsorted(words, x.contiguous()), torch.searchsorted(words, y.contiguous()))
+        for x, y in sets
+    )
+    model = LanguageModel().bfloat16()
+    embedding = model.inner.get_input_embeddings().weight.data
+    embedding[: len(words)] = embedding[words]
+    model.inner.resize_token_embeddings(len(words))
+    torch.manual_seed(seed)
+    config = LoraConfig(r=8, lora_alpha=32, target_modules=["c_attn"], fan_in_fan_out=True)
+    model.inner = get_peft_model(model.inner, config)
+    base = functools.partial(_adamw, rate=3e-3)
+    return TaskPair(model, Task(train, kept, test, token_loss), old_test, base, 300, 4)
 
 
 def cipher(seed: int) -> TaskPair:
@@ -82,7 +110,7 @@ def cipher(seed: int) -> TaskPair:
 
 
 def _adamw(model: nn.Module, rate: float) -> torch.optim.Optimizer:
-    return torch.optim.AdamW(model.parameters(), rate, fused=True)
+    return torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], rate, fused=True)
 
 
 def _pretrained(model: nn.Module, data: Pair, steps: int = 800) -> nn.Module:
