@@ -143,6 +143,7 @@ class Evaluator:
         devices: list[torch.device | None] = [*model.devices]
         devices += [None] if any(device.type != "cpu" for device in model.devices) else []
         dtypes = [p.dtype for p in model.module.parameters() if p.is_floating_point()]
+        dtypes = [dtype for dtype in dtypes if dtype.itemsize > 1]  # Nothing computes in 8 bits.
         halves = [dtype for dtype in dict.fromkeys(dtypes) if dtype.itemsize == 2]
         is_accelerated = len(devices) > 1  # Flash attention takes float32 weights only so.
         autocasts = [

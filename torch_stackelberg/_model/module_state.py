@@ -64,7 +64,10 @@ class ModuleState:
             for name in buffers if is_new else ():
                 module._buffers[name] = buffers[name]
         for module, trains in zip(self.modules, self._training, strict=True) if is_new else ():
-            if mode is not Mode.TRAIN:
+            if "quant_state" in vars(module):
+                # On some CPUs, a 4-bit layer that evaluates repacks its weights for inference only.
+                trains = True
+            elif mode is not Mode.TRAIN:
                 trains = mode is Mode.CONTAINERS_TRAIN and trains and bool(module._modules)
                 trains = trains or (update_buffers and module in self.spectral_norms)
             elif trains and isinstance(module, nn.SyncBatchNorm):

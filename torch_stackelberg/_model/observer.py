@@ -22,7 +22,8 @@ class Observer:
     def watch(self, model: nn.Module) -> None:
         # A trainer may switch autocast on inside the model's forward, so a layer is watched too.
         layer = next(m for m in model.modules() if list(m.parameters(recurse=False)))
-        for module, hook in ((model, self._see_batch), (layer, self._see_autocast)):
+        # One hook for each module: a copy's first hook removes the others in mid-pass.
+        for module, hook in {layer: self._see_autocast, model: self._see_batch}.items():
             with contextlib.suppress(RuntimeError):  # A scripted module takes no hooks.
                 self._handles.append(module.register_forward_pre_hook(hook, with_kwargs=True))
 

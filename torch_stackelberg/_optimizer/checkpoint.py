@@ -32,7 +32,7 @@ from . import saved_progress
 from .base import trainable
 from .controls import KEYS, Plans
 from .planner import Planner
-from .progress import Progress
+from .progress import Progress, Stage
 
 FORMAT_VERSION = 4
 _RUN = "stackelberg"
@@ -88,6 +88,9 @@ def load(saved: Any, planner: Planner) -> None:
     else:
         own = {p: entries.get(key, {}) for key, p in parameters}
         progress = _checked_progress(run, base, list(own.values()))
+        is_cut_short = progress.ending.finished_at < progress.step == planner.settings.total_steps
+        if is_cut_short and run["format_version"] < 4:
+            progress.ending.stage, progress.ending.norms = Stage.MOVING, []
         plans = _plans(own, planner.settings.slices, progress)
         start = origin and _start(own, run, origin)
         inner = {key: entry["base"] for key, entry in entries.items() if "base" in entry}
@@ -100,11 +103,16 @@ def load(saved: Any, planner: Planner) -> None:
     _load_base(base, copy.deepcopy(for_base))
     planner.controls.stored = plans
     planner.commit(progress, {})
-    planner.final_weights.forget()
+    planner.ending.shard_norms = []
     if entries:
         planner.controls.list_all()
     if origin and start:
         origin.replace(*start)
+    if planner.ending.is_last_step_open(progress):
+        warn(
+            "This state was saved before the leader's last move was complete. Repeat the last "
+            "step, which then only makes the move, or call optimizer.finish()."
+        )
 
 
 def _fit_limits(progress: Progress, present: Progress) -> None:

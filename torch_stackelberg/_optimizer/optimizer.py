@@ -32,6 +32,7 @@ from .base import (
 )
 from .controls import ControlState
 from .planner import Planner
+from .progress import Stage
 from .reporting import make_report
 from .settings import ExactPlan, Inputs, Settings
 
@@ -263,6 +264,10 @@ class StackelbergOptimizer(Optimizer):
     def _step(self, closure: Callable[[], Any] | None) -> Any:
         """The base alone decides when, and at which weights, a closure is called."""
         planner, gradients, losses = self._planner, ControlledGradients(self._base), list[Any]()
+        if planner.ending.is_last_step_open(planner.progress):  # The user's loop repeats it.
+            with torch.enable_grad():
+                return closure() if closure else None
+        planner.go_on()
 
         def evaluate() -> Any:
             gradients.undo()
@@ -331,12 +336,23 @@ class StackelbergOptimizer(Optimizer):
 
     @property
     def _steps(self) -> int:
-        return self._planner.progress.step
+        return self._planner.ending.steps_done(self._planner.progress)
 
     def _count_step(self) -> None:
-        self._planner.progress.step += 1
-        if self._ends_by_itself and self._steps == self._planner.settings.total_steps:
+        planner, total = self._planner, self._planner.settings.total_steps
+        progress = planner.progress
+        if not planner.ending.is_last_step_open(progress):
+            planner.go_on()
+            progress.step += 1
+        if self._ends_by_itself and progress.step == total:
+            progress.ending.stage, progress.ending.norms = Stage.MOVING, []
             self._end_run()
+        elif progress.ending.stage is Stage.TRAINED_ON and progress.step - 1 == total:
+            warn(
+                f"The run has gone past total_steps={total}. Further steps undo what the leader "
+                "did at the end, and the report's final figures are void. Pass the true number of "
+                "steps, or leave total_steps out and call finish() at the end."
+            )
 
     def _end_run(self) -> bool:
         """As `finish()`, but it says how to go on after a failure. Returns whether it did work."""
@@ -349,6 +365,9 @@ class StackelbergOptimizer(Optimizer):
             if not is_out_of_memory(error):
                 getattr(error, "add_note", str)(_WAY_OUT)  # Python 3.10 has no notes.
                 raise
+            if self._planner.ending.is_last_step_open(progress := self._planner.progress):
+                progress.ending.stage = Stage.TRAINING  # The step returns, so it is complete.
+            return False
         return self._planner.progress is not before
 
 

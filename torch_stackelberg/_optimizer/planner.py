@@ -30,14 +30,15 @@ from .base import (
     trainable,
 )
 from .controls import ControlState, Plans
+from .ending import Ending
 from .exact import WholeHorizon
-from .final_weights import FinalWeights
+from .fitted import is_fitted, remember_move, warn_of_second_move
 from .follower import Follower
 from .horizons import Horizon, RecedingHorizon
 from .leaders.leader import Leader
 from .leaders.limits import LimitLeader
 from .leaders.trusted import TrustedSetLeader
-from .progress import Progress
+from .progress import Progress, Stage
 from .settings import Inputs, Settings
 
 _FADE = 0.2  # The last share of the run, over which the learning rate falls to 0 for the leader
@@ -73,7 +74,7 @@ class Planner:
             self._inspect_data(self.progress)
             self.train.try_loss()
             self._choose_agents(inputs)
-        self.final_weights, self.has_begun = FinalWeights(self.base, model.ranks), False
+        self.ending, self.has_begun = Ending(model, controls, settings.total_steps), False
         model.observer.watch(model.module)
 
     @property
@@ -100,6 +101,8 @@ class Planner:
         with model.isolated():
             self._inspect_data(progress, progress.batch_size or model.observer.batch_size)
             progress.batch_size = model.batch_size
+            if self.trusted_leader and self.trusted and progress.step == 0:
+                progress.ending.is_fitted = is_fitted(self.trusted)
             for leader in self.leaders:
                 leader.begin(progress)
         for leader in self.leaders:
@@ -138,21 +141,27 @@ class Planner:
 
     def finish(self) -> None:
         with at_evaluation_weights(self.base):
-            if self.final_weights.are_on_all_ranks(self.progress):
+            if self.ending.is_over(self.progress):
                 return
             if not self.has_begun:
                 self.begin()
             if self.limits and self.trusted is not None:  # The move needs the push's memory.
                 self.commit(self.progress.copy(), {LEADER: {}})
-            with_smaller_passes(self._finish, self._sets)
-            self.final_weights.remember()
+            with self.ending.moving(self.progress):
+                with_smaller_passes(self._finish, self._sets)
+            self.ending.shard_norms = self.ending.norms(True) if self.model.sharded else []
+
+    def go_on(self, ends_later: bool = False) -> None:
+        """Prepare for a step. A trainer may know of a later end than `total_steps` does."""
+        is_early = self.progress.step < (self.settings.total_steps or 0)
+        self.ending.go_on(self.progress, ends_later or is_early)
 
     def commit(self, progress: Progress, plans: Plans) -> None:
         controls, where = self.controls, parameter_indices(self.base)
         controls.stored.update(plans)
         pairs = zip(where, progress.follower.decays, strict=False)
         controls.decays = {p: decay for p, decay in pairs if decay}
-        if LEADER in plans and progress.ending.finished_at != progress.step:
+        if LEADER in plans and progress.ending.stage is not Stage.FINISHED:
             progress.leader.steered = [where[p] for p in plans[LEADER]]
         self.progress = progress
 
@@ -202,7 +211,7 @@ class Planner:
 
     def _choose_agents(self, inputs: Inputs) -> None:
         settings, train, trusted = self.settings, self.train, self.trusted
-        everything = list(self.model.module.parameters())
+        everything = [p for p in self.model.module.parameters() if p.is_floating_point()]
         can_act = self.controls.coordinates.select(LEADER, everything, train.ranks).parameters
         if settings.limits_a_rise and not can_act:
             raise ValueError("max_rise is kept by the leader. Give it some coordinates.")
@@ -254,14 +263,20 @@ class Planner:
                 trusted.regroup()
                 if self.trusted_leader is None:
                     progress.val_loss = trusted.checked(trusted.value())
+                elif progress.ending.is_fitted or is_fitted(trusted):
+                    progress.ending.is_fitted = True
+                    warn_of_second_move()
             for leader in self.leaders:
                 leader.finish(progress, dict(zip(changed, start, strict=True)))
             move = [now - before for now, before in zip(parameters.tensors, start, strict=True)]
             norms = parameters.norms(move).tolist() if move else []
-            progress.ending.norms = self.final_weights.norms()
+            progress.ending.norms = self.ending.norms()
+            if trusted is not None and progress.trust > 0:
+                remember_move(trusted, list(changed))
         moved = zip(changed, move, norms, strict=True)
         rows: dict[Tensor, Tensor] = {p: u[None] for p, u, norm in moved if norm}
-        progress.ending.finished_at, progress.leader.steered = progress.step, []
+        progress.ending.stage, progress.ending.finished_at = Stage.FINISHED, progress.step
+        progress.leader.steered = []
         progress.leader.effort = math.hypot(*norms)
         progress.record(self._limit_figures(progress))
         self.commit(progress, {LEADER: rows} if rows else {})

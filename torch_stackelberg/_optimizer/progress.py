@@ -51,6 +51,7 @@ class FollowerState:
 class EndingState:
     stage: Stage = Stage.TRAINING
     finished_at: int = -1
+    is_fitted: bool = False  # Whether training went on from weights that had seen the trusted set
     norms: list[float] = field(default_factory=list)  # Of the weights that finish() found or left
 
 

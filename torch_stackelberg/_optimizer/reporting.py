@@ -6,6 +6,16 @@ from .._report.limit import LimitReport
 from .._report.report import Report
 from .._warnings import warn
 from .planner import Planner
+from .progress import Stage
+
+_REPLACED = (
+    "The model has been given other weights since the run ended, such as a best epoch or an "
+    "average, and they lack the leader's move. Call optimizer.finish() to make it on them."
+)
+_SECOND_MOVE = (
+    "The leader has moved weights that were fitted to the trusted set before, so no example was "
+    "left to measure the result on. Use a test set."
+)
 
 
 def make_report(planner: Planner) -> Report:
@@ -13,33 +23,55 @@ def make_report(planner: Planner) -> Report:
     limits = {limit.name: limit.report(progress.limits[limit.name]) for limit in planner.limits}
     for record in history if planner.val is None else ():
         del record["val_loss"]
-    # The held-out loss of a move describes the weights only until the next step.
-    is_current = progress.rise is not None or progress.ending.finished_at == progress.step
+    ending, total, leader = progress.ending, planner.settings.total_steps, planner.trusted_leader
+    has_moved = ending.stage is Stage.FINISHED and progress.trust >= 0
+    is_held_out = has_moved and not ending.is_fitted
+    is_overrun = ending.stage is Stage.TRAINED_ON and leader is not None and total is not None
     report = Report(
-        step=progress.step,
-        val_loss=None if planner.val is None else progress.val_loss,
+        step=planner.ending.steps_done(progress),
+        val_loss=None if planner.val is None else math.nan if is_overrun else progress.val_loss,
         multiplier=progress.leader.multiplier,
         target_met=all(limit.met for limit in limits.values()) if limits else None,
-        trust=None if progress.trust < 0 else progress.trust,
+        trust=progress.trust if has_moved else None,
         history=history,
-        held_out_loss=progress.held_out_loss if is_current else None,
+        held_out_loss=progress.held_out_loss if is_held_out or leader is None else None,
         rise=progress.rise,
         rise_error=progress.rise_error,
         limits=limits,
-        _move=planner.trusted_leader.evidence(progress) if planner.trusted_leader else None,
+        _notes=_notes(planner),
+        _move=leader.evidence(progress) if leader and is_held_out else None,
     )
-    return _without_figures(report) if planner.final_weights.were_replaced(progress) else report
+    return _without_figures(report) if planner.ending.were_replaced(progress) else report
+
+
+def _notes(planner: Planner) -> tuple[str, ...]:
+    step, ending, total = (
+        planner.progress.step,
+        planner.progress.ending,
+        planner.settings.total_steps,
+    )
+    if ending.stage is Stage.FINISHED:
+        return (_SECOND_MOVE,) if ending.is_fitted else ()
+    if ending.stage is Stage.MOVING:
+        return ("The leader's last move is not complete. Call finish() to make it.",)
+    if ending.stage is Stage.TRAINED_ON:
+        return (
+            f"The run was finished at step {ending.finished_at}, but has gone on to step {step}. "
+            "Its final figures are void. Call finish() to end it again.",
+        )
+    return (
+        f"The run is not finished: it is at step {step}{f' of {total}' if total else ''}, and the "
+        "leader has not made its last move. If training has stopped, call finish().",
+    )
 
 
 def _without_figures(report: Report) -> Report:
-    warn(
-        "The model has been given other weights since the run ended, such as a best epoch or an "
-        "average, and they lack the leader's move. Call optimizer.finish() to make it on them."
-    )
+    warn(_REPLACED)
     unknown = LimitReport(met=None, val_loss=math.nan, rise=None, rise_error=None, multiplier=0.0)
     return Report(
         step=report.step,
         val_loss=None if report.val_loss is None else math.nan,
         history=report.history,
         limits=dict.fromkeys(report.limits, unknown),
+        _notes=(_REPLACED,),
     )

@@ -77,8 +77,11 @@ def restore(numbers: Mapping[str, Any], rest: Sequence[Any], version: int) -> Pr
 
 def _added_since(saved: Mapping[str, Any], version: int) -> dict[str, Any]:
     """The fields that an older format lacks, as far as its others tell."""
-    stage = Stage.FINISHED if saved["finished_at"] == saved["step"] else Stage.TRAINED_ON
-    added: dict[str, Any] = {"ending.stage": stage} if saved["finished_at"] >= 0 else {}
+    added: dict[str, Any] = {}
+    if saved["finished_at"] == saved["step"]:
+        added = {"ending.stage": Stage.FINISHED}
+    elif saved["finished_at"] >= 0:
+        added = {"ending.stage": Stage.TRAINED_ON, "ending.is_fitted": saved["trust"] > 0}
     if version < 3:  # There was one limit at most. A run that has none drops this one.
         limit = {
             "first_loss": saved["first_val_loss"],
