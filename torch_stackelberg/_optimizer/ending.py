@@ -51,6 +51,8 @@ class Ending:
         progress.ending = dataclasses.replace(
             before, stage=Stage.MOVING, norms=found, is_fitted=is_fitted
         )
+        if before.stage is not Stage.FINISHED:
+            progress.ending.trained_loss = progress.val_loss
         try:
             yield
         finally:
@@ -70,6 +72,8 @@ class Ending:
                 self._take_move_back(progress)
             else:
                 ending.is_fitted |= holds_move
+        if progress.trust > 0 and ending.trained_loss is not None:  # Training undoes the move.
+            progress.val_loss = ending.trained_loss
         ending.stage = Stage.TRAINING if ends_later else Stage.TRAINED_ON
 
     def were_replaced(self, progress: Progress) -> bool:

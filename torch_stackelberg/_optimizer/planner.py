@@ -268,6 +268,8 @@ class Planner:
                     warn_of_second_move()
             for leader in self.leaders:
                 leader.finish(progress, dict(zip(changed, start, strict=True)))
+            if progress.ending.is_fitted and progress.ending.finished_at >= 0:
+                progress.held_out_loss = None
             move = [now - before for now, before in zip(parameters.tensors, start, strict=True)]
             norms = parameters.norms(move).tolist() if move else []
             progress.ending.norms = self.ending.norms()

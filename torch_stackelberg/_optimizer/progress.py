@@ -52,6 +52,7 @@ class EndingState:
     stage: Stage = Stage.TRAINING
     finished_at: int = -1
     is_fitted: bool = False  # Whether training went on from weights that had seen the trusted set
+    trained_loss: float | None = None  # The running estimate of Φ before the move
     norms: list[float] = field(default_factory=list)  # Of the weights that finish() found or left
 
 

@@ -23,18 +23,18 @@ def make_report(planner: Planner) -> Report:
     limits = {limit.name: limit.report(progress.limits[limit.name]) for limit in planner.limits}
     for record in history if planner.val is None else ():
         del record["val_loss"]
-    ending, total, leader = progress.ending, planner.settings.total_steps, planner.trusted_leader
+    ending, leader = progress.ending, planner.trusted_leader
     has_moved = ending.stage is Stage.FINISHED and progress.trust >= 0
     is_held_out = has_moved and not ending.is_fitted
-    is_overrun = ending.stage is Stage.TRAINED_ON and leader is not None and total is not None
+    held_out_loss = progress.held_out_loss if has_moved or leader is None else None
     report = Report(
         step=planner.ending.steps_done(progress),
-        val_loss=None if planner.val is None else math.nan if is_overrun else progress.val_loss,
+        val_loss=None if planner.val is None else progress.val_loss,
         multiplier=progress.leader.multiplier,
         target_met=all(limit.met for limit in limits.values()) if limits else None,
         trust=progress.trust if has_moved else None,
         history=history,
-        held_out_loss=progress.held_out_loss if is_held_out or leader is None else None,
+        held_out_loss=math.nan if ending.is_fitted and held_out_loss else held_out_loss,
         rise=progress.rise,
         rise_error=progress.rise_error,
         limits=limits,
@@ -45,13 +45,11 @@ def make_report(planner: Planner) -> Report:
 
 
 def _notes(planner: Planner) -> tuple[str, ...]:
-    step, ending, total = (
-        planner.progress.step,
-        planner.progress.ending,
-        planner.settings.total_steps,
-    )
+    step, ending = planner.progress.step, planner.progress.ending
+    total = planner.settings.total_steps
     if ending.stage is Stage.FINISHED:
-        return (_SECOND_MOVE,) if ending.is_fitted else ()
+        early = [f"The run was finished at step {step} of {total}."] * (step < (total or 0))
+        return (*early, _SECOND_MOVE) if ending.is_fitted else (*early,)
     if ending.stage is Stage.MOVING:
         return ("The leader's last move is not complete. Call finish() to make it.",)
     if ending.stage is Stage.TRAINED_ON:
