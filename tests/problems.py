@@ -59,9 +59,8 @@ def loader(data, size=32, **options):
 
 
 def stackelberg(model, base="adamw", train=None, val=None, **options):
-    """The optimizer on the blobs, with 40 steps, frequent plans and a short move,
-    unless told otherwise."""
-    given = {"total_steps": 40, "plan_every": 6, "budget": 5}
+    """The optimizer on the blobs, with 40 steps and a short move, unless told otherwise."""
+    given = {"total_steps": 40, "budget": 5}
     given |= {} if "batch_loss" in options else {"loss_fn": F.cross_entropy}
     given |= {"base": BASES[base](model.parameters()) if isinstance(base, str) else base}
     train, val = loader(TRAIN) if train is None else train, loader(VAL) if val is None else val

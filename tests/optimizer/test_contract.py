@@ -286,7 +286,7 @@ def test_a_control_that_is_not_finite_never_reaches_the_weights(variant, poisone
         return F.cross_entropy(model(batch[0]), batch[1]) + (kink if hit else 0)
 
     model = classifier()
-    optimizer = stackelberg(model, batch_loss=loss, target=0.6, **variant)
+    optimizer = stackelberg(model, batch_loss=loss, target=0.6, plan_every=6, **variant)
     with pytest.warns((RuntimeWarning, UserWarning)) as caught:
         train(model, optimizer, 40)
     assert any("was dropped" in str(warning.message) for warning in caught)

@@ -62,12 +62,7 @@ class RecedingHorizon:
         )
         self._follower.plan(progress, elapsed, is_short_of_memory)
         plans[FOLLOWER] = {}
-        weights = sum(p.numel() for p in trainable(self._controls.base))
-        if (
-            is_short_of_memory
-            or self._train.model.sharded
-            or not self._settings.looks_ahead(weights)
-        ):
+        if is_short_of_memory or not self._settings.asks_to_look_ahead:
             return plans
         push = plans.get(LEADER, {})  # A push that is being held stays as it is.
         look_ahead = LookAhead(self._train, self._controls, self._settings, progress, push)

@@ -102,9 +102,6 @@ class Settings:
     def asks_to_look_ahead(self) -> bool:
         return self.plan_every is not None or self.algorithm == "intermediate"
 
-    def looks_ahead(self, weights: int) -> bool:
-        return self.asks_to_look_ahead or weights <= CHEAP_WEIGHTS
-
     def run_length(self, step: int) -> int:
         """The run's length. One of unknown length is taken to be half over."""
         return self.total_steps or max(2 * step, _SHORTEST_RUN)
