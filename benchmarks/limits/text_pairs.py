@@ -19,7 +19,10 @@ class LanguageModel(nn.Module):
         from transformers import AutoModelForCausalLM
 
         super().__init__()
-        self.inner = AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2")
+        self.inner = AutoModelForCausalLM.from_pretrained(
+            "distilbert/distilgpt2",
+            activation_function="gelu_pytorch_tanh",  # The model's own function, in one kernel
+        )
 
     def forward(self, tokens: Tensor) -> Tensor:
         return self.inner(tokens, use_cache=False).logits.float()
