@@ -14,7 +14,7 @@ from torch.nn.utils.rnn import PackedSequence
 
 from .randomness import CPU
 
-_HASHED_BYTES = 2**14  # Of a row. Two rows that agree in so many, evenly spread, count as one.
+_HASHED_WORDS = 2**14  # At a time
 
 
 @dataclass(frozen=True)
@@ -112,19 +112,18 @@ def row_keys(columns: Sequence[Any]) -> list[int]:
     for texts in filter(is_texts, columns):
         keys = 31 * keys + keys.new_tensor([zlib.crc32(repr(text).encode()) for text in texts])
     for tensor in filter(torch.numel, filter(is_dense, columns)):
-        rows = tensor.detach().reshape(len(keys), -1)
-        rows = rows[:, :: rows[0].nbytes // _HASHED_BYTES + 1].cpu()
-        octets = rows.clone(memory_format=torch.contiguous_format).flatten().view(torch.uint8)
-        octets = octets.view(len(keys), -1)
+        rows = tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
+        octets = rows.flatten().view(torch.uint8).view(len(keys), -1)
         words = octets.view(torch.int32) if octets.shape[1] % 4 == 0 else octets
-        keys = 31 * keys + (words * _hash_weights()[: words.shape[1]]).sum(1)
+        for part in words.split(_HASHED_WORDS, 1):
+            keys = 31 * keys + (part * _hash_weights()[: part.shape[1]]).sum(1)
     return keys.tolist()
 
 
 @functools.cache
 def _hash_weights() -> Tensor:
     generator = torch.Generator(CPU).manual_seed(0)
-    return torch.randint(2**40, (2 * _HASHED_BYTES,), generator=generator, device=CPU)
+    return torch.randint(2**40, (_HASHED_WORDS,), generator=generator, device=CPU)
 
 
 def is_dense(leaf: Any) -> bool:

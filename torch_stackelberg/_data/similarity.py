@@ -1,6 +1,5 @@
 """Compares examples by their contents: equal inputs, nearly equal ones, and whole samples."""
 
-import time
 import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,8 +8,10 @@ import torch
 from torch import Tensor
 
 from .batches import Batch, is_dense, is_texts, leaves, row_keys
-from .datasets import Data, Examples
+from .datasets import Data
+from .inputs import input_columns, read_unpadded
 from .randomness import CPU
+from .windows import Sketch, sketch
 
 _FEATURES = 256
 # Near-copies lie this much closer to each other than to any other example, and than a typical pair.
@@ -19,20 +20,22 @@ _CLOSER = 1 / 3
 # most examples have near-copies, only those count that lie within this share of a typical distance.
 _VERY_CLOSE = 0.08
 _MOST_COPIES = 64  # Of one example
-# Reading a Dataset can be slow. So a large one is sampled, and a huge one is not searched.
-_MOST_READ, _MOST_SECONDS = 2**22, 2.0
 _PERMUTATIONS, _SIGNIFICANCE = 200, 0.02
 
 
-def input_features(data: Data, places: Sequence[int]) -> Tensor | None:
-    """One row of numbers per example, or None if the inputs are not tensors or texts."""
-    rows = [_features(column) for _, column in _inputs(data, places)]
-    return torch.cat(rows) if rows and sum(map(len, rows)) == len(places) else None
+def summarise_inputs(data: Data, places: Sequence[int]) -> tuple[Tensor | None, list[Sketch]]:
+    """A row of features and a sketch for each example whose inputs are tensors or texts."""
+    pairs = [(_features(x), sketch(x)) for x in _widest_inputs(data, places)]
+    sketches = [runs for _, part in pairs for runs in part]
+    return (torch.cat([x for x, _ in pairs]) if pairs else None), sketches
 
 
 def column_features(data: Data, places: Sequence[int]) -> list[Tensor]:
     """A table for each column of the batches, or none at all if the batches differ in those."""
-    rows = [list(map(_features, _columns(batch))) for batch in _unpadded(data, places)]
+    rows = [
+        [torch.cat([*map(_features, _as_tensors(x))]) for x in _columns(batch)]
+        for _, batch in read_unpadded(data, places)
+    ]
     is_regular = len(set(map(len, rows))) == 1
     return list(map(torch.cat, zip(*rows, strict=True))) if is_regular else []
 
@@ -71,35 +74,24 @@ def nearest_copies(features: Tensor) -> list[int]:
     ]
 
 
-def count_shared_inputs(data: Data, places: Sequence[int], other: Data) -> tuple[int, bool]:
-    """How many inputs of these units are also in `other`, and whether that count is exact."""
-    mine = [key for batch, column in _inputs(data, places) for key in row_keys([column])]
-    wanted, found, seen = set(mine), set(), 0
-    deadline = time.monotonic() + _MOST_SECONDS
-    sample = other.sample(min(other.units, 2**18) if other.units <= _MOST_READ else 0, 0)
-    for batch, column in _inputs(other, sample if mine else []):
-        found |= wanted.intersection(row_keys([column]))
-        seen += batch.size
-        if time.monotonic() > deadline:
-            break
-    count, share = sum(key in found for key in mine), min(seen / max(other.examples(), 1), 1.0)
-    return min(round(count / (share or 1.0)), len(mine)), share == 1
+def input_keys(data: Data, places: Sequence[int]) -> Iterator[tuple[int, int, int]]:
+    """For each example, a number that equal inputs share, its unit's place, and its row in that."""
+    for part, batch in read_unpadded(data, places):
+        for k, key in enumerate(row_keys(columns) if (columns := input_columns(batch)) else []):
+            yield (key, part[0], k) if len(part) == 1 else (key, part[k], 0)
 
 
-def _inputs(data: Data, places: Sequence[int]) -> Iterator[tuple[Batch, Any]]:
-    pairs = ((batch, _input_of(batch)) for batch in _unpadded(data, places))
-    return ((batch, column) for batch, column in pairs if column is not None)
+def input_moments(data: Data, places: Sequence[int]) -> list[list[float]]:
+    """The mean and the variance of each example's input, if that is made of real numbers."""
+    reals = (x for x in _widest_inputs(data, places) if x.is_floating_point() and x.numel())
+    tables = (x.reshape(len(x), -1).double() for x in reals)
+    pairs = (torch.stack([x.mean(1), x.var(1, correction=0)], 1) for x in tables)
+    return [row for pair in pairs for row in pair[pair.isfinite().all(1)].tolist()]
 
 
-def _unpadded(data: Data, places: Sequence[int]) -> Iterator[Batch]:
-    """These units in batches. Collated examples are read singly, so that none is padded."""
-    size = 512 if isinstance(data, Examples) and data.is_tensors else 1
-    for first in range(0, len(places), size):
-        try:
-            batches = data.read(places[first : first + size], 0)
-        except Exception:  # The user's collate function may accept only the user's batches.
-            return
-        yield from batches
+def _widest_inputs(data: Data, places: Sequence[int]) -> Iterator[Tensor]:
+    columns = (x for _, batch in read_unpadded(data, places) for x in input_columns(batch)[:1])
+    return (tensor for x in columns for tensor in _as_tensors(x))
 
 
 def _columns(batch: Batch) -> list[Any]:
@@ -108,24 +100,16 @@ def _columns(batch: Batch) -> list[Any]:
     return [x if is_texts(x) else x.cpu() for x in columns if len(x) == batch.size > 0]
 
 
-def _input_of(batch: Batch) -> Any:
-    """The largest column that is not a mask. Labels are left out, since they may be corrected."""
-
-    def width(column: Any) -> float:
-        if is_texts(column):
-            return 2
-        is_binary = not column.is_floating_point() and bool(((column == 0) | (column == 1)).all())
-        return column[0].numel() - 0.5 * is_binary
-
-    return max(_columns(batch), key=width, default=None)
+def _as_tensors(column: Any) -> list[Tensor]:
+    """A tensor stays as it is. Each text becomes a row of numbers, with one for each word."""
+    if not is_texts(column):
+        return [column]
+    words = ([zlib.crc32(word.encode()) for word in text.lower().split()] for text in column)
+    return [torch.tensor([row], dtype=torch.long, device=CPU) for row in words]
 
 
-def _features(column: Any) -> Tensor:
+def _features(column: Tensor) -> Tensor:
     """Numbers are summed into a fixed width. Words and tokens are counted, in any order."""
-    if is_texts(column):
-        words = ([zlib.crc32(word.encode()) for word in text.lower().split()] for text in column)
-        rows = [torch.tensor([row], dtype=torch.long, device=CPU) for row in words]
-        return torch.cat([_features(row) for row in rows])
     values = column.detach().reshape(len(column), column[0].numel())
     features = torch.zeros(len(values), _FEATURES, dtype=torch.float32, device=CPU)
     if not (values.is_floating_point() or values.dtype in (torch.uint8, torch.bool)):

@@ -144,7 +144,10 @@ def _from_loader(loader: DataLoader) -> Data | Iterable[Any]:
     batcher = getattr(loader.batch_sampler, "batch_sampler", loader.batch_sampler)
     if type(batcher) is not torch_data.BatchSampler:
         groups = _one_pass(loader.batch_sampler, dataset)
-        return Batches(groups, functools.partial(_group, dataset, collate))
+        batches = Batches(groups, functools.partial(_group, dataset, collate))
+        is_numbered = all(hasattr(k, "__index__") for group in groups[:1] for k in group)
+        batches.known_rows = _as_rows if is_numbered else None
+        return batches
     sampler = batcher.sampler
     data = _examples(dataset, collate, _indices(sampler, dataset), batcher.batch_size)
     data.length = len(dataset) if isinstance(dataset, Sized) else None
@@ -187,6 +190,10 @@ def _collated(dataset: Any, collate: Callable[[Any], Any], indices: list[Any]) -
 def _group(dataset: Any, collate: Callable[[Any], Any], indices: Iterable[Any]) -> Batch:
     listed = list(indices)
     return Batch(_collated(dataset, collate, listed), len(listed), 0)
+
+
+def _as_rows(indices: Iterable[Any]) -> list[int]:
+    return list(map(int, indices))
 
 
 def _item(dataset: Any, convert: Callable[[Any], Any], key: Any) -> Batch:
