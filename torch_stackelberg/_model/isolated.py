@@ -23,12 +23,9 @@ class IsolatedModel:
 
     Attributes:
         module: The model without its DDP and `torch.compile` wrappers.
-        state: Inside `isolated()`, the copies of the buffers and attributes that our passes use.
         batch_size: The examples in one of the user's passes, which ours never exceed.
         largest_pass: A tighter bound than `batch_size`, once memory has run out.
     """
-
-    state: ModuleState
 
     def __init__(self, model: nn.Module, group: Any = None, *, may_be_sharded: bool = True) -> None:
         self.module, own_group = unwrap(model, may_be_sharded=may_be_sharded)
@@ -37,9 +34,17 @@ class IsolatedModel:
         self.observer = Observer()
         self.batch_size, self.largest_pass = DATASET_BATCH, math.inf
         self.devices = self._find_devices()
+        self.ranks.model_device = self.devices[0]
+        self._state: ModuleState | None = None
         is_evaluating = not any(module.training for module in self.module.modules())
         self._training_modes = dict.fromkeys(self.module.modules(), True) if is_evaluating else {}
         self._written: set[tuple[nn.Module, str]] | None = None
+
+    @property
+    def state(self) -> ModuleState:
+        """The copies of the buffers and attributes that our passes use."""
+        assert self._state is not None, "The model is used outside isolated()."
+        return self._state
 
     def find_ranks(self) -> None:
         """Join the group of a DDP wrapper that a trainer has put around the model."""
@@ -75,8 +80,9 @@ class IsolatedModel:
             attention, cudnn = torch.backends.mha, torch.backends.cudnn
             stack.callback(attention.set_fastpath_enabled, attention.get_fastpath_enabled())
             attention.set_fastpath_enabled(False)
-            self.state = ModuleState(self.module, accelerators, self._training_modes, self._written)
-            stack.callback(delattr, self, "state")
+            modes = self._training_modes
+            self._state = ModuleState(self.module, accelerators, modes, self._written)
+            stack.callback(setattr, self, "_state", None)
             stack.callback(self.state.restore)
             if any(isinstance(module, nn.RNNBase) for module in self.state.modules):
                 # cuDNN's recurrent layers have no backward pass in evaluation mode.

@@ -28,6 +28,7 @@ class Ending:
     def __init__(self, model: IsolatedModel, controls: ControlState, total_steps: int | None):
         self._model, self._controls, self._base = model, controls, controls.base
         self._total = total_steps
+        self.has_callback = False  # Whether a trainer will call finish() when its run ends
         self.shard_norms: list[float] = []  # This rank's part of what finish() left in this process
 
     def is_last_step_open(self, progress: Progress) -> bool:
@@ -58,14 +59,15 @@ class Ending:
         finally:
             progress.ending = before  # A move that succeeds puts a copy in this one's place.
 
-    def go_on(self, progress: Progress, ends_later: bool) -> None:
-        """Leave the stages in which no step is taken. It is a collective."""
+    def go_on(self, progress: Progress) -> None:
+        """Prepare for a step after a move. It is then a collective."""
         ending = progress.ending
         if ending.stage is Stage.MOVING:
             ending.is_fitted |= self._is_from_inside_a_move(progress)
             ending.stage = Stage.TRAINING
         if ending.stage is not Stage.FINISHED:
             return
+        ends_later = self.has_callback or progress.step < (self._total or 0)
         with at_evaluation_weights(self._base):
             holds_move = progress.trust > 0 and self._has_known_weights(progress)
             if holds_move and ends_later and ending.norms:  # Format 1 cannot vouch for the weights.

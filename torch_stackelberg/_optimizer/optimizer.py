@@ -267,7 +267,7 @@ class StackelbergOptimizer(Optimizer):
         if planner.ending.is_last_step_open(planner.progress):  # The user's loop repeats it.
             with torch.enable_grad():
                 return closure() if closure else None
-        planner.go_on()
+        planner.ending.go_on(planner.progress)
 
         def evaluate() -> Any:
             gradients.undo()
@@ -338,11 +338,17 @@ class StackelbergOptimizer(Optimizer):
     def _steps(self) -> int:
         return self._planner.ending.steps_done(self._planner.progress)
 
+    def _begin_under_trainer(self) -> None:
+        """A callback will end this run, so any earlier move is taken back before the next pass."""
+        self._planner.ending.has_callback = True
+        if self._planner.progress.ending.stage is Stage.FINISHED:
+            self._planner.ending.go_on(self._planner.progress)
+
     def _count_step(self) -> None:
         planner, total = self._planner, self._planner.settings.total_steps
         progress = planner.progress
         if not planner.ending.is_last_step_open(progress):
-            planner.go_on()
+            planner.ending.go_on(progress)
             progress.step += 1
         if self._ends_by_itself and progress.step == total:
             progress.ending.stage, progress.ending.norms = Stage.MOVING, []

@@ -151,11 +151,6 @@ class Planner:
                 with_smaller_passes(self._finish, self._sets)
             self.ending.shard_norms = self.ending.norms(True) if self.model.sharded else []
 
-    def go_on(self, ends_later: bool = False) -> None:
-        """Prepare for a step. A trainer may know of a later end than `total_steps` does."""
-        is_early = self.progress.step < (self.settings.total_steps or 0)
-        self.ending.go_on(self.progress, ends_later or is_early)
-
     def commit(self, progress: Progress, plans: Plans) -> None:
         controls, where = self.controls, parameter_indices(self.base)
         controls.stored.update(plans)
@@ -237,7 +232,7 @@ class Planner:
         self.horizon = RecedingHorizon(train, follower, self.leaders, self.controls, settings)
 
     def _leader_coordinates(self) -> Parameters:
-        """An exact plan is all that its leader does, so nothing is left for the others."""
+        """The weights that the leaders may change. Under an `ExactPlan` there are none."""
         candidates = trainable(self.base) if self.settings.plan is None else []
         return self.controls.coordinates.select(LEADER, candidates, self.model.ranks)
 

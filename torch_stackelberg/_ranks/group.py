@@ -131,7 +131,7 @@ class Ranks:
         except Exception as error:
             if self.size == 1:
                 raise
-            store = self.group.get_group_store()
+            store = dist.distributed_c10d._get_process_group_store(self.group)
             if is_out_of_memory(error) and not self._all_fail(store):
                 store.set(_FATAL_CAUSE, f"Rank {self.rank} ran out of memory: {error}")
                 self.group.abort()
@@ -203,7 +203,9 @@ class Ranks:
     def _device(self) -> torch.device:
         if self.model_device.type in self._device_types:
             return self.model_device
-        return torch.device("cpu" if "cpu" in self._device_types else self._device_types[0])
+        if "cpu" in self._device_types:
+            return torch.device("cpu")
+        return self.group.bound_device_id or torch.device(self._device_types[0])
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.group is None:
