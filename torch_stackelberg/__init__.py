@@ -5,6 +5,7 @@ from ._data.split import split
 from ._limits.limit import Limit
 from ._optimizer.optimizer import StackelbergOptimizer
 from ._optimizer.settings import ExactPlan
+from ._ranking import rank_examples
 from ._report.report import Report
 from ._solve.solution import Solution
 from ._solve.solve import solve
@@ -17,6 +18,7 @@ __all__ = [
     "Solution",
     "StackelbergOptimizer",
     "Status",
+    "rank_examples",
     "solve",
     "split",
     "steer",

@@ -27,8 +27,17 @@ class IsolatedModel:
         largest_pass: A tighter bound than `batch_size`, once memory has run out.
     """
 
-    def __init__(self, model: nn.Module, group: Any = None, *, may_be_sharded: bool = True) -> None:
-        self.module, own_group = unwrap(model, may_be_sharded=may_be_sharded)
+    def __init__(
+        self,
+        model: nn.Module,
+        group: Any = None,
+        *,
+        may_be_sharded: bool = True,
+        may_be_frozen: bool = False,
+    ) -> None:
+        self.module, own_group = unwrap(
+            model, may_be_sharded=may_be_sharded, may_be_frozen=may_be_frozen
+        )
         self.ranks = Ranks(own_group if group is None else group)
         self.sharded = sharded_modules(self.module)
         self.observer = Observer()

@@ -10,7 +10,9 @@ from .._ranks.group import in_process_group
 from .._ranks.shards import is_sharded, sharding_group
 
 
-def unwrap(model: nn.Module, *, may_be_sharded: bool = False) -> tuple[nn.Module, Any]:
+def unwrap(
+    model: nn.Module, *, may_be_sharded: bool = False, may_be_frozen: bool = False
+) -> tuple[nn.Module, Any]:
     """The module inside any compile and data-parallel wrappers, and DDP's process group."""
     if not isinstance(model, nn.Module):
         raise TypeError(
@@ -25,7 +27,7 @@ def unwrap(model: nn.Module, *, may_be_sharded: bool = False) -> tuple[nn.Module
         elif (inner := dict(model.named_children()).get("_orig_mod")) is not None:
             model = inner
         else:
-            _check_parameters(model)
+            _check_parameters(model, may_be_frozen)
             if is_sharded(model):
                 if not may_be_sharded:
                     raise TypeError(
@@ -47,7 +49,7 @@ def group_of_hidden_wrapper(model: nn.Module) -> Any:
     return None
 
 
-def _check_parameters(model: nn.Module) -> None:
+def _check_parameters(model: nn.Module, may_be_frozen: bool) -> None:
     for name, parameter in model.named_parameters():
         if nn.parameter.is_lazy(parameter) or parameter.is_meta:
             raise ValueError(
@@ -59,5 +61,5 @@ def _check_parameters(model: nn.Module) -> None:
                 f"The parameter {name!r} is complex. Store it as a real tensor, and use "
                 "torch.view_as_complex in the forward pass."
             )
-    if not any(parameter.requires_grad for parameter in model.parameters()):
+    if not any(parameter.requires_grad or may_be_frozen for parameter in model.parameters()):
         raise ValueError("The model has no trainable parameters. Set requires_grad on some.")
