@@ -5,18 +5,21 @@ from typing import Any
 import torch
 from torch import nn
 
+from ._checks import check_count
 from ._data.sources import DATASET_BATCH
 from ._game.agent import LEADER
 from ._model.coordinates import Coordinates, LeaderSpec
 from ._model.evaluator import Evaluator
 from ._model.isolated import IsolatedModel
 from ._model.rollback import changing_weights
-from ._model.user_loss import BatchLoss, LossFn, choose_loss
+from ._model.user_loss import BatchLoss, LossFn, Predict, choose_loss
 from ._move.checks import check_trusted_set
+from ._move.measures import Measures
 from ._move.move import GRADIENTS, Move
 from ._objective.rehearsal import rehearse_gradient, with_smaller_passes
 from ._objective.training import TrainingLoss
 from ._objective.validation import ValidationLoss
+from ._report.metric import MetricFunction
 from ._report.report import Report
 
 
@@ -31,6 +34,9 @@ def steer(
     val_groups: Any = None,
     leader: LeaderSpec = None,
     process_group: Any = None,
+    metric: MetricFunction | None = None,
+    predict: Predict | None = None,
+    max_gradients: int = GRADIENTS,
 ) -> Report:
     """Move a trained model towards trusted data, in place, as far as cross-validation supports.
 
@@ -41,9 +47,15 @@ def steer(
 
     Its passes are at most as large as the batches of your loaders, and run under your autocast.
 
+    Args:
+        max_gradients: About the most gradients that the move takes, each on one batch. It stops
+            sooner if held-out examples show no further gain.
+
     Returns:
-        A `Report`. Its `held_out_loss` is honest if the model has not been fitted to `val_data`.
+        A `Report`. Its held-out figures are honest if the model has not been fitted to `val_data`.
     """
+    check_count("max_gradients", max_gradients)
+    measures = Measures.of(metric, predict)
     isolated = IsolatedModel(model, process_group)
     isolated.find_ranks()
     evaluator = Evaluator(isolated, choose_loss(loss_fn, batch_loss))
@@ -60,9 +72,14 @@ def steer(
     def move() -> Report:
         rehearse_gradient(val, parameters)
         with changing_weights(isolated, parameters) as start:
-            outcome = Move(val, train, parameters, coordinates.shared).run(start, GRADIENTS)
-            loss = val.checked(val.value(may_sample=True))
-        return Report(val_loss=loss, trust=outcome.trust, held_out_loss=outcome.held_out_loss)
+            planned = Move(val, train, parameters, coordinates.shared, measures)
+            outcome = planned.run(start, max_gradients, is_early=True)
+        return Report(
+            val_loss=outcome.val_loss,
+            trust=outcome.trust,
+            held_out_loss=outcome.held_out_loss,
+            _move=outcome.evidence,
+        )
 
     with torch.inference_mode(False), torch.no_grad():
         with isolated.isolated():

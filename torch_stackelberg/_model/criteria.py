@@ -95,6 +95,17 @@ class Criterion:
         return weight.float()[self.targets.long() * self.is_counted()] * self.is_counted()
 
 
+def along_outputs(vector: Tensor, criterion: Criterion) -> Tensor | None:
+    """`vector` in a shape that broadcasts along the classes, tags or numbers, if it fits them."""
+    shape = criterion.outputs.shape
+    if len(vector) == 1 and not criterion.has_classes:
+        return vector.reshape([1] * len(shape))
+    for axis in (1,) if criterion.has_classes else (len(shape) - 1, 1):
+        if 0 < axis < len(shape) and shape[axis] == len(vector):
+            return vector.reshape([-1 if k == axis else 1 for k in range(len(shape))])
+    return None
+
+
 def sum_by_example(terms: Tensor, examples: int) -> Tensor:
     """One sum for each example. Terms that cannot be matched to the examples give a single sum."""
     return terms.reshape(examples if terms.numel() % examples == 0 else 1, -1).sum(1)

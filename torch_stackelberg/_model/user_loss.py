@@ -1,6 +1,7 @@
 """The two forms in which the user can pass a loss."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 BatchLoss = Callable[[Any, Any], Tensor]
 LossFn = Callable[[Any, Any], Tensor]
+Predict = Callable[[Any, Any], tuple[Any, Any]]
 
 
 def choose_loss(loss_fn: LossFn | None, batch_loss: BatchLoss | None) -> BatchLoss:
@@ -22,9 +24,10 @@ def choose_loss(loss_fn: LossFn | None, batch_loss: BatchLoss | None) -> BatchLo
     return PairLoss(given) if batch_loss is None else given
 
 
-@dataclass(frozen=True)
+@dataclass
 class PairLoss:
     loss_fn: LossFn
+    pairs: list[Any] | None = None  # Where `recording_pairs` collects the arguments of `loss_fn`
 
     def __call__(self, model: nn.Module, batch: Any) -> Tensor:
         if not isinstance(batch, (tuple, list)) or len(batch) != 2:
@@ -33,7 +36,23 @@ class PairLoss:
                 "that is not one. Pass the data as a tuple (x, y), or batch_loss=f(model, batch) "
                 "for any other kind of batch."
             )
-        return self.loss_fn(model(batch[0]), batch[1])
+        pair = model(batch[0]), batch[1]
+        if self.pairs is not None:
+            self.pairs.append(pair)
+        return self.loss_fn(*pair)
+
+
+@contextmanager
+def recording_pairs(loss: BatchLoss) -> Iterator[list[Any]]:
+    """Collect the outputs and the targets of each call, if the loss was passed as `loss_fn`."""
+    if not isinstance(loss, PairLoss):
+        yield []
+        return
+    try:
+        loss.pairs = []
+        yield loss.pairs
+    finally:
+        loss.pairs = None
 
 
 def scalar(loss: object) -> Tensor:

@@ -87,20 +87,17 @@ class TrustedDescent:
         loss: MoveLoss,
         parameters: Parameters,
         start: list[Tensor],
-        after_step: Callable[[], object],
+        origin: list[Tensor],
+        places: Sequence[int],
+        gradients: int,
+        counts_origin: bool,
     ) -> None:
-        self._loss, self._parameters, self._start = loss, parameters, start
-        self._momentum, self._after_step = NormalisedMomentum(parameters), after_step
-        self.times: list[int] = []
-
-    def prepare(
-        self, origin: list[Tensor], places: Sequence[int], gradients: int, counts_origin: bool
-    ) -> None:
-        """Measure the step's length, and share out the gradients between all descents.
+        """Measure the step's length on `places`, and share out the gradients between all descents.
 
         With `counts_origin`, the origin is the first candidate.
         """
-        loss, val = self._loss, self._loss.val
+        self._loss, self._parameters, self._start = loss, parameters, start
+        self._momentum, val = NormalisedMomentum(parameters), loss.val
         labels = val.ranks.total(val.draw_size * val.labels_per_example)[0]
         draws = max(min(round(_STEADY_LABELS / labels), 4, gradients // 50), 1)
         self._momentum.start(origin)
@@ -121,6 +118,10 @@ class TrustedDescent:
         times = [2**k for k in range(1, last.bit_length()) if 2 ** (k + 0.5) < last]
         self.times = [0] * counts_origin + times + [last]
 
+    @property
+    def can_descend(self) -> bool:
+        return self._momentum.length > 0
+
     def candidates(
         self,
         origin: list[Tensor],
@@ -128,6 +129,7 @@ class TrustedDescent:
         seed: int,
         total: list[Tensor],
         weights: Iterable[float],
+        advance: Callable[[int], object],
     ) -> Iterator[int]:
         """Add each candidate's change from the start to `total`, and yield the steps so far.
 
@@ -141,7 +143,7 @@ class TrustedDescent:
             for _ in range(count := max(time - done, 1)):
                 if time:
                     self._momentum.step(next(steps))
-                    self._after_step()
+                    advance(1)
                 present = self._parameters.tensors
                 for change, now, before in zip(total, present, self._start, strict=True):
                     change.add_(now - before, alpha=weight / count)

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from .._data.batches import Batch
-from .._model.criteria import Criterion
+from .._model.criteria import along_outputs
 from .._model.parameters import Parameters
 from .._objective.validation import ValidationLoss
 from .._ranks.shards import shard_like
-from .results import Result, evaluate
+from .evaluation import Evaluation, most_outputs_per_example
+from .table import Result
 
 _LAYERS_TRIED = 3
-_MOST_OUTPUTS = 2**21  # Of all held-out examples, since they are kept for every candidate
 _TOLERANCE = 0.05  # Of the trial, which has to pass in 16 bits too
 
 
@@ -41,17 +41,6 @@ class OutputLayer:
         if self.bias is not None and shift is not None:
             result[self.bias] += shard_like(shift, self.parameters.parameters[self.bias])
         return result
-
-
-def along_outputs(vector: Tensor, criterion: Criterion) -> Tensor | None:
-    """`vector` in a shape that broadcasts along the classes, tags or numbers, if it fits them."""
-    shape = criterion.outputs.shape
-    if len(vector) == 1 and not criterion.has_classes:
-        return vector.reshape([1] * len(shape))
-    for axis in (1,) if criterion.has_classes else (len(shape) - 1, 1):
-        if 0 < axis < len(shape) and shape[axis] == len(vector):
-            return vector.reshape([-1 if k == axis else 1 for k in range(len(shape))])
-    return None
 
 
 def matrices_of(module: nn.Module) -> list[Tensor]:
@@ -80,7 +69,6 @@ def find_output_layer(
     batches: list[Batch],
     layers: list[nn.Module],
     parameters: Parameters,
-    held_out_examples: float,
 ) -> OutputLayer | None:
     """The first of `layers` that the leader owns, and that changes the outputs as it should.
 
@@ -91,12 +79,13 @@ def find_output_layer(
         criteria = data.evaluator.measure_examples(batch)[1]
         size = sum(criterion.outputs.numel() for criterion in criteria) / batch.size
         is_single = len(criteria) == 1 and criteria[0].is_reduced
-        return is_single and size * held_out_examples <= _MOST_OUTPUTS
+        return is_single and size <= most_outputs_per_example(data)
 
     if not data.ranks.all(all(data.map(is_suitable, batches))):
         return None
     owned = {p: k for k, p in enumerate(parameters.parameters) if parameters.masks[k] is None}
-    before, weights = evaluate(data, batches, True), parameters.tensors
+    evaluate = Evaluation(data, keeps_criterion=True)
+    before, weights = evaluate(batches), parameters.tensors
     assert (first := before[0].criterion) is not None
     for module in layers:
         layer = list[Tensor](module.parameters(recurse=False))
@@ -109,7 +98,7 @@ def find_output_layer(
         changed = head.mapped(weights, 0.5, shift)
         subset = Parameters(layer)
         with subset.replaced_by([changed[k] for k in head.positions]):
-            after = evaluate(data, batches, True)
+            after = evaluate(batches)
         if all(_agrees(*pair, shift) for pair in zip(before, after, strict=True)):
             return head
     return None
@@ -128,5 +117,5 @@ def _agrees(before: Result, after: Result, shift: Tensor | None) -> bool:
     expected = old.outputs / 2 + added
     wanted, found = old.predictions(expected), new.predictions()
     is_mapped = (found - wanted).norm() <= _TOLERANCE * (wanted - old.predictions()).norm()
-    loss = float(after.rows[:, 1].sum())
-    return bool(is_mapped) and math.isclose(loss, before.loss_at(expected), rel_tol=_TOLERANCE)
+    loss, predicted = float(after.losses[:, 1].sum()), float(before.losses_at(expected).sum())
+    return bool(is_mapped) and math.isclose(loss, predicted, rel_tol=_TOLERANCE)

@@ -9,10 +9,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._model.criteria import Criterion
-from .absent import lacks_many
-from .output_layer import along_outputs
-from .results import GAINS, Result
+from .._model.criteria import Criterion, along_outputs
+from .labels import lacks_many
+from .table import GAINS, Result
 
 # The logits are made this much less sure than is best. Otherwise only the few examples that the
 # model gets wrong would have a gradient, and the descent would memorise those.
@@ -30,7 +29,7 @@ def fit_output_map(
     if absent is not None and _is_left_out_on_purpose(criteria, absent):
         # The descent would make only the other classes sure again, and they would then win.
         return 1.0, _fit_logits(criteria, 1.0, width, absent) if width else None
-    scores = torch.cat([result.scores() for result in results]).sum(0)
+    scores = torch.cat([result.scores for result in results]).sum(0)
     gain = min(float(GAINS[scores.argmin()]), 1.0)
     shift = SOFTENING * _fit_logits(criteria, gain, width, absent) if width else None
     return SOFTENING * gain, shift

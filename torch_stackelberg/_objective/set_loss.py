@@ -66,12 +66,16 @@ class SetLoss:
         count = min(self.units(examples), len(places))
         return random.Random(seed * self.ranks.size + self.ranks.rank).sample(places, count)
 
-    def read(self, places: Sequence[int], size: float, seed: int = 0) -> Iterator[Batch]:
-        """These units in equal batches of at most `size` examples, each in the set's own order."""
+    def runs(self, places: Sequence[int], size: float) -> Iterator[list[int]]:
+        """These places in equal runs of at most `size` examples, each in the set's own order."""
         count = math.ceil(len(places) / self.units(size))
         for k in range(count):
-            run = places[k * len(places) // count : (k + 1) * len(places) // count]
-            yield from self.data.read(sorted(run), seed + k)
+            yield sorted(places[k * len(places) // count : (k + 1) * len(places) // count])
+
+    def read(self, places: Sequence[int], size: float, seed: int = 0) -> Iterator[Batch]:
+        """The batches of those runs."""
+        for k, run in enumerate(self.runs(places, size), start=seed):
+            yield from self.data.read(run, k)
 
     def own_batches(self) -> Iterator[Batch]:
         """This rank's share of the user's own batches."""

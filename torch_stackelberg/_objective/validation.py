@@ -100,10 +100,13 @@ class ValidationLoss(SetLoss):
             rows = (rows.sum(0) / count).expand(count, -1)
         return rows, criteria
 
-    def parts(self, places: Sequence[int]) -> list[Batch]:
-        """These units in batches that give at least four separate losses, where they can."""
+    def part_size(self, places: Sequence[int]) -> float:
+        """A batch size at which these units give at least four separate losses, where they can."""
         size = math.inf if self.shows_examples else max(len(places) * self.unit_size / 4, 2)
-        return list(self.read(places, min(size, self.pass_size)))
+        return min(size, self.pass_size)
+
+    def parts(self, places: Sequence[int]) -> list[Batch]:
+        return list(self.read(places, self.part_size(places)))
 
     def shrink_passes(self) -> bool:
         """After memory has run out, halve our passes. Returns whether any rank could."""
@@ -121,13 +124,15 @@ class ValidationLoss(SetLoss):
         """A few examples on the model's device, which show how the loss is built."""
         return list(self.on_device(self.draw(0, min(self.pass_size, 16))))
 
-    def value(self, *, may_sample: bool = False) -> float:
-        """Φ in full precision. With `may_sample`, a sample stands for a very large set."""
+    def value(self, *, may_sample: bool = False, among: Sequence[int] | None = None) -> float:
+        """Φ in full precision, on the whole set or on the places `among`.
+
+        With `may_sample`, a sample stands for a very large set.
+        """
         self.update_spectral_norms()
         if may_sample and self.count > _MOST_MEASURED:
-            batches = self.read(self.sample(_MOST_MEASURED * self.share, 0), self.pass_size)
-        else:
-            batches = self._all_batches()
+            among = self.sample(_MOST_MEASURED * self.share, 0, among)
+        batches = self._all_batches() if among is None else self.read(among, self.pass_size)
         loss = self.mean(batches, exact=True)
         return math.nan if loss is None else loss
 

@@ -7,7 +7,6 @@ are the same on every rank. A parameter's *index* is its position among all of t
 import copy
 import enum
 from dataclasses import dataclass, field
-from typing import Any
 
 from torch import Tensor
 
@@ -78,7 +77,7 @@ class Progress:
     held_out_loss: float | None = None
     rise: float | None = None
     rise_error: float | None = None
-    move: dict[str, Any] | None = None  # The summary of the latest move
+    move: str | None = None  # The summary of the latest move, in JSON
     history: list[list[float]] = field(default_factory=list)  # Rows of HISTORY_KEYS
     limit_history: list[dict[str, float]] = field(default_factory=list)  # For the last records
 

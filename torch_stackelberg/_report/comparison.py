@@ -1,10 +1,11 @@
 """A metric before and after the move, with 90% intervals."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -112,18 +113,27 @@ def compare(predictions: Predictions, metric: Metric) -> Comparison:
 
     def figures(after: Any, rows: Tensor, target_rows: Tensor) -> Tensor:
         """Before, after and gain, with the outputs of `rows` and the targets of `target_rows`."""
-        first, last = (metric(take(x, rows), take(p.targets, target_rows)) for x in (p.before, after))
+        first, last = (
+            metric(take(x, rows), take(p.targets, target_rows)) for x in (p.before, after)
+        )
         return torch.stack([first, last, last - first])
 
     everyone = torch.arange(len(p.groups), device="cpu")
-    metric.checked(p.after, p.targets)
+    shapes = {metric.checked(x, p.targets).shape for x in (p.before, p.after)}
+    if len(shapes) > 1:
+        raise ValueError(
+            f"The metric {metric.name} returned vectors of different lengths before and after the "
+            "move. Tell it all classes, as with labels= in scikit-learn."
+        )
     value = figures(p.after, everyone, everyone)
 
-    def changes(draws: Iterator[tuple[Tensor, Tensor]]) -> Tensor:
-        """A draw after which the metric has another length counts as no change."""
-        found = (figures(p.after, *draw) for draw in draws)
-        differences = [x - value if x.shape == value.shape else 0 * value for x in found]
-        return torch.stack(differences or [0 * value]).nan_to_num(0.0, 0.0, 0.0)
+    def changes(draws: Iterable[tuple[Tensor, Tensor]], after: Any = p.after) -> Tensor:
+        """A draw on which the metric fails, or has another length, is left out."""
+        found = []
+        for draw in draws:
+            with contextlib.suppress(Exception):
+                found.append(figures(after, *draw).view_as(value) - value)
+        return torch.stack(found or [0 * value]).nan_to_num(0.0, 0.0, 0.0)
 
     resampled = RESAMPLE_SCALE * changes((x, x) for x in resamples(p.groups, _RESAMPLE_PAIRS))
     # A class that happens to have no mistake does not vary between resamples, but it would on
@@ -133,9 +143,8 @@ def compare(predictions: Predictions, metric: Metric) -> Comparison:
     error = (resampled.square().mean(0) + step.square()).sqrt()
     margin = _students_quantile(len(p.groups.unique()) - 1) * error
     # A choice by the same examples flatters, and a choice by fewer of them is worse than ours.
-    chosen = figures(p._chosen, everyone, everyone)
-    centres = torch.stack([value, chosen if chosen.shape == value.shape else value])
-    low, high = centres.amin(0) - margin, centres.amax(0) + margin
+    (flattery,) = changes([(everyone, everyone)], p._chosen)
+    low, high = value + flattery.clamp(max=0) - margin, value + flattery.clamp(min=0) + margin
     seen = (value + resampled / RESAMPLE_SCALE)[:, :2]
     if labels_of(p.targets) is not None and not (seen > 1).any():
         high[:2] = high[:2].clamp(max=1)  # It is a share, such as an accuracy.
@@ -143,7 +152,9 @@ def compare(predictions: Predictions, metric: Metric) -> Comparison:
         low[:2] = low[:2].clamp(min=0)
     before, after, gain = map(_estimate, value, low, high)
     rare = rare_classes(p.targets)
-    return Comparison(before, after, gain, metric.name, metric.higher_is_better, metric.labels, rare)
+    return Comparison(
+        before, after, gain, metric.name, metric.higher_is_better, metric.labels, rare
+    )
 
 
 def listed(items: Sequence[object], conjunction: str = "or", most: int = 8) -> str:

@@ -28,10 +28,10 @@ def default_comparisons(p: Predictions, classes: int, has_tags: bool) -> dict[st
     if not 1 < p.targets.shape[1] <= _MOST_OUTPUTS or not p.targets.isfinite().any():
         return {}
     if not has_tags:
-        return {"parts": compare(p, _named(_error, "mean absolute error of output", False))}
+        return {"parts": compare(p, named(_error, "mean absolute error of output", False))}
     threshold = 0.5 if p.before.min() >= 0 and p.before.max() <= 1 else 0.0
     tags = p._with(*(x > threshold for x in (p.before, p.after, p._chosen)), p.targets > 0.5)
-    return {"parts": compare(tags, _named(_f1, "F1 of tag"))} if tags.targets.any() else {}
+    return {"parts": compare(tags, named(_f1, "F1 of tag"))} if tags.targets.any() else {}
 
 
 def _for_classes(p: Predictions, classes: int) -> dict[str, Comparison]:
@@ -45,14 +45,14 @@ def _for_classes(p: Predictions, classes: int) -> dict[str, Comparison]:
         return {}
     is_label = (targets >= 0) & (targets < classes)
     guesses = p._with(before, after, chosen, targets.where(is_label, -1))
-    found = {"accuracy": compare(guesses, _named(_accuracy, "accuracy"))}
+    found = {"accuracy": compare(guesses, named(_accuracy, "accuracy"))}
     if classes <= _MOST_OUTPUTS:
         recall = functools.partial(_recall, classes)
-        found["parts"] = compare(guesses, _named(recall, "recall of class"))
+        found["parts"] = compare(guesses, named(recall, "recall of class"))
     return found
 
 
-def _named(function: Any, name: str, higher_is_better: bool = True) -> Metric:
+def named(function: Any, name: str, higher_is_better: bool = True) -> Metric:
     metric = Metric(function)
     metric.name, metric.higher_is_better = name, higher_is_better
     return metric

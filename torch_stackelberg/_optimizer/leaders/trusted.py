@@ -1,16 +1,19 @@
 """The leader that lowers the loss on the trusted set, by one move at the end of the run."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 from torch import Tensor
 
 from ..._model.parameters import Parameters
 from ..._move.checks import check_trusted_set
+from ..._move.measures import Measures
 from ..._move.move import GRADIENTS, Move
 from ..._objective.gradients import Term
 from ..._objective.rehearsal import rehearse_gradient
 from ..._objective.training import TrainingLoss
 from ..._objective.validation import ValidationLoss
+from ..._report.evidence import Evidence
 from ..progress import Progress
 from ..settings import Inputs
 from .leader import Leader
@@ -35,19 +38,25 @@ class TrustedSetLeader(Leader):
         self._val, self._train, self._coordinates = val, train, coordinates
         self._may_change_statistics = may_change_statistics
         self._budget, self._limits = budget, limits
+        self._measures = Measures.of(inputs.metric, inputs.predict)
+        self._latest: tuple[str, Evidence] | None = None  # A summary, with all that it leaves out
         self._can_move = check_trusted_set(val, train)
 
     def rehearse(self, progress: Progress) -> None:
         if (parameters := self._coordinates()).parameters:
             rehearse_gradient(self._val, parameters)
-            Move(self._val, self._train, parameters, self._may_change_statistics).rehearse()
+            self._move(parameters).rehearse()
 
     def has_work(self, progress: Progress) -> bool:
         return self._can_move
 
-    def evidence(self, progress: Progress) -> object:
-        """What the report shows of the latest move."""
-        return progress.move
+    def evidence(self, progress: Progress) -> Evidence | None:
+        """What the report shows of the latest move. Checkpoints before format 4 hold none."""
+        if progress.move is None:
+            return None
+        if self._latest is not None and self._latest[0] == progress.move:
+            return self._latest[1]
+        return Evidence.loaded(progress.move, self._measures.metric)
 
     def changes(self) -> list[Tensor]:
         return self._coordinates().parameters
@@ -62,10 +71,11 @@ class TrustedSetLeader(Leader):
         def limit_terms(step: int) -> list[Term]:
             return self._limits.terms(progress, progress.val_draws + step)
 
-        move = Move(self._val, self._train, parameters, self._may_change_statistics, limit_terms)
+        move = replace(self._move(parameters), limit_terms=limit_terms)
         outcome = move.run([trained[p] for p in parameters.parameters], gradients)
-        # Training that went on from an earlier move may have kept some of what it fitted.
-        is_unseen = progress.trust <= 0 or progress.ending.finished_at == progress.step
-        progress.trust = outcome.trust
-        progress.held_out_loss = outcome.held_out_loss if is_unseen else None
-        progress.val_loss = self._val.checked(self._val.value(may_sample=True))
+        progress.trust, progress.held_out_loss = outcome.trust, outcome.held_out_loss
+        progress.val_loss, progress.move = outcome.val_loss, outcome.evidence.saved()
+        self._latest = progress.move, outcome.evidence
+
+    def _move(self, parameters: Parameters) -> Move:
+        return Move(self._val, self._train, parameters, self._may_change_statistics, self._measures)

@@ -1,0 +1,179 @@
+"""One run of a move: the descent in each fold, and then the one on the whole set."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._model.parameters import Parameters
+from .._objective.gradients import Term
+from .._objective.groups import Groups
+from .._objective.logits import find_logits
+from .._objective.training import TrainingLoss
+from .._objective.validation import ValidationLoss
+from .._report.metric import Metric
+from .batch_norms import BatchNorms
+from .descent import FOLDS, MoveLoss, TrustedDescent
+from .evaluation import Evaluation, held_out_examples, held_out_parts
+from .labels import LabelCounter, absent_masks, lacks_many
+from .measures import Measures
+from .output_layer import find_output_layer, last_layers
+from .output_map import fit_output_map
+from .selection import choose, select
+from .table import Choice, mean_loss, scores_of
+from .thresholds import with_thresholds
+
+# Every fold goes so far, since the first steps often lose what later ones win back. It then doubles
+# its steps for as long as its last candidate is the best with at least this probability.
+_LEAST_STEPS, _HOPEFUL = 16, 0.2
+
+Advance = Callable[[int], object]
+
+
+class Search:
+    """Building it inspects and scores the unchanged model, and measures the descent's step.
+
+    Attributes:
+        parts: The table of held-out results, which `cross_validate` fills.
+        labels: The trusted set's classes or tags, by the criterion's position in the loss.
+        why_not_kept: Empty if the table holds the outputs that a metric takes.
+    """
+
+    def __init__(
+        self,
+        val: ValidationLoss,
+        train: TrainingLoss | None,
+        parameters: Parameters,
+        start: list[Tensor],
+        groups: Groups,
+        *,
+        folds: int,
+        gradients: int,
+        measures: Measures,
+        may_change_statistics: bool,
+        limit_terms: Callable[[int], list[Term]],
+    ) -> None:
+        self.val, self.train, self._parameters, self._start = val, train, parameters, start
+        trial, held_out = val.trial_batches(), held_out_examples(val)
+        self._places, self._folds = groups.places, groups.divide(FOLDS, held_out)[:folds]
+        layers = last_layers(val, trial)
+        self._head = find_output_layer(val, trial, layers, parameters)
+        self.counter = LabelCounter(layers, None if self._head else find_logits(val, trial))
+        self.labels = self.counter.in_trusted_set(val, groups.places, held_out)
+        self._absent = absent_masks(self.labels)
+        # The statistics of a set that lacks many classes would not serve those classes.
+        is_typical = not any(map(lacks_many, self._absent.values()))
+        self._norms = BatchNorms(val, may_change_statistics and is_typical)
+
+        self.why_not_kept = measures.why_not_kept(val, trial)
+        evaluate = Evaluation(val, self._head is not None, not self.why_not_kept, measures.predict)
+        found = [held_out_parts(evaluate, groups, k, x.held_out) for k, x in enumerate(self._folds)]
+        self._batches = [batches for batches, _ in found]
+        self.parts = [part for _, parts in found for part in parts]
+        if not all(part.results[0].criterion for part in self.parts):
+            self._head = None  # The loss may have a further term on some batches only.
+            for part in self.parts:
+                part.results[0] = replace(part.results[0], criterion=None)
+        self._has_logits_as_outputs = all(part.to_outputs for part in self.parts)
+        needs_outputs = evaluate.keeps_outputs and not self._has_logits_as_outputs
+        self._evaluate = Evaluation(val, self._head is not None, needs_outputs, measures.predict)
+
+        self.first_loss = val.checked(mean_loss(part.results[0] for part in self.parts))
+        self.to_own_batches = _correction_for_batch_size(val, groups.places, self.first_loss)
+        mode, logits = self._norms.mode, self.counter.logits
+        loss = MoveLoss(val, train, mode, abs(self.first_loss), logits, self._absent, limit_terms)
+        self._maps = [self._fit_map(k) for k in (*range(len(self._folds)), None)]
+        counts_origin = bool(self._head or self._norms.layers)  # Otherwise it is candidate 0.
+        self.descent = TrustedDescent(
+            loss,
+            parameters,
+            start,
+            self._origin(0),
+            self._folds[0].fitted,
+            gradients,
+            counts_origin,
+        )
+
+    @property
+    def most_steps(self) -> int:
+        return (len(self._folds) + 1) * self.descent.times[-1]
+
+    def cross_validate(self, advance: Advance) -> None:
+        average, parameters = [torch.zeros_like(w) for w in self._start], self._parameters
+        for k, (fold, batches) in enumerate(zip(self._folds, self._batches, strict=True)):
+            own, weights = [part for part in self.parts if part.fold == k], itertools.repeat(1.0)
+            origin, time = self._origin(k), 0
+            for time in self.descent.candidates(origin, fold.fitted, k, average, weights, advance):
+                torch._foreach_add_(average, self._start)
+                with parameters.replaced_by(average):
+                    self._norms.update(fold.fitted)
+                    self.val.update_spectral_norms(5)
+                    for part, result in zip(own, self._evaluate(batches), strict=True):
+                        part.results.append(result)
+                torch._foreach_zero_(average)
+                if time >= _LEAST_STEPS and not self._may_gain(k):
+                    break
+            advance(self.descent.times[-1] - time)
+
+    def choice(self, without: int | None) -> Choice:
+        """The choice that the held-out examples make, other than those of this fold."""
+        parts = [part for part in self.parts if part.fold != without]
+        return choose(parts, softening=self._maps[-1][0])
+
+    def choices(self, metric: Metric | None) -> list[Choice]:
+        """The choice without each fold, which that fold can judge, and lastly that of all folds."""
+        chosen, folds = self.choice(None), range(len(self._folds))
+        choices = [*(self.choice(k) if chosen.has_moved else chosen for k in folds), chosen]
+        head, labels = self._head, self.labels.get(0)
+        if metric is None or metric.labels or metric.is_optional or not self._has_logits_as_outputs:
+            return choices
+        if head is None or labels is None or head.width != labels.counts.numel():
+            return choices
+        return with_thresholds(self.parts, choices, labels, metric) if head.has_logits else choices
+
+    def apply(self, choice: Choice, places: Sequence[int], advance: Advance) -> None:
+        """Descend on these units, and leave the weighted mean of the candidates in the model."""
+        head, parameters, weights = self._head, self._parameters, choice.weights
+        last, trust = max(k for k, weight in enumerate(weights) if weight), 1 - weights[0]
+        change = [torch.zeros_like(w) for w in self._start]
+        origin, used = self._origin(-1), weights[1 : last + 1]
+        for _ in self.descent.candidates(origin, places, FOLDS, change, used, advance):
+            pass
+        gain = choice.factors[last] / weights[last]
+        scale = sum(choice.factors) / gain
+        parameters.assign(head.mapped(self._start, scale) if head else self._start, change, 1.0)
+        self._norms.update(self._places, trust)
+        if head is not None:
+            parameters.assign(head.mapped(parameters.tensors, gain, choice.shift))
+
+    def _may_gain(self, fold: int) -> bool:
+        parts = [part for part in self.parts if part.fold <= fold]
+        scores, groups = scores_of(parts)
+        count = max(len(part.results) for part in parts if part.fold == fold)
+        return select(scores[:, :count], groups)[-1] >= _HOPEFUL
+
+    def _fit_map(self, without: int | None) -> tuple[float, Tensor | None]:
+        if self._head is None:
+            return 1.0, None
+        results = [part.results[0] for part in self.parts if part.fold != without]
+        return fit_output_map(results, self._head.width, self._absent.get(0))
+
+    def _origin(self, fold: int) -> list[Tensor]:
+        """The start with its outputs adjusted without that fold, or with all folds for −1."""
+        return self._head.mapped(self._start, *self._maps[fold]) if self._head else self._start
+
+
+def _correction_for_batch_size(
+    val: ValidationLoss, places: Sequence[int], held_out: float
+) -> tuple[float, float]:
+    """A factor and an offset that turn a held-out loss into one on batches of the user's size.
+
+    A loss over a whole batch depends on its size, and a fold may be smaller than a batch.
+    """
+    if val.is_additive:
+        return 1.0, 0.0
+    size = val.own_batch_size or val.model.batch_size
+    own = val.checked(val.mean(val.read(places, size if val.unit_size == 1 else 1)))
+    return (own / held_out, 0.0) if min(own, held_out) > 0 else (1.0, own - held_out)
