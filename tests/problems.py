@@ -1,7 +1,6 @@
 """Small problems that several test files share."""
 
 import copy
-from unittest import mock
 
 import torch
 import torch.nn.functional as F
@@ -65,11 +64,6 @@ def stackelberg(model, base="adamw", train=None, val=None, **options):
     given |= {"base": BASES[base](model.parameters()) if isinstance(base, str) else base}
     train, val = loader(TRAIN) if train is None else train, loader(VAL) if val is None else val
     return StackelbergOptimizer(model, train, val, **given | options)
-
-
-def short_moves(gradients=150):
-    """`steer` has no budget of its own."""
-    return mock.patch("torch_stackelberg._steer.GRADIENTS", new=gradients)
 
 
 def batch_at(step, dtype=torch.float32):

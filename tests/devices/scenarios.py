@@ -10,7 +10,7 @@ from torch import nn
 
 from torch_stackelberg import ExactPlan, Limit, solve, steer
 
-from ..problems import TRAIN, VAL, batch_at, blobs, classifier, fitted, short_moves, stackelberg
+from ..problems import TRAIN, VAL, batch_at, blobs, classifier, fitted, stackelberg
 from . import accelerator
 
 DEVICE = accelerator.install()
@@ -69,10 +69,9 @@ def resumed_run(name, device):
     return [optimizer.report().val_loss, *weights(model)]
 
 
-@short_moves(60)
 def steered(device):
     model, rows = fitted(classifier(), blobs(300, 1)).to(device), VAL[1] < 2
-    report = steer(model, (VAL[0][rows], VAL[1][rows]), loss_fn=loss)
+    report = steer(model, (VAL[0][rows], VAL[1][rows]), loss_fn=loss, max_gradients=60)
     return [report.trust, *weights(model)]
 
 

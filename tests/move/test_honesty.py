@@ -64,7 +64,7 @@ def test_one_faulty_trusted_example_stops_the_first_step():
     x, y = blobs(900, 2)
     y[777], model = 5, classifier()
     before = weights_of(model)
-    with pytest.raises(IndexError, match="out of bounds"):
+    with pytest.raises(ValueError, match="out of bounds.* row 777 "):
         train(model, stackelberg(model, val=loader((x, y))), 1)
     assert torch.equal(weights_of(model), before)
 

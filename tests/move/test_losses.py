@@ -8,7 +8,7 @@ from torch import nn
 from torch_stackelberg import steer
 from torch_stackelberg._model.criteria import Criterion
 from torch_stackelberg._move.output_map import fit_output_map
-from torch_stackelberg._move.results import Result
+from torch_stackelberg._move.table import Result
 
 from ..problems import TEST, blobs, classifier, fitted, val_loss
 

@@ -9,7 +9,7 @@ from torch import nn
 
 from torch_stackelberg import steer
 
-from ..problems import fitted, loader, over_tokens, short_moves
+from ..problems import fitted, loader, over_tokens
 
 
 def network(inputs, outputs):
@@ -69,7 +69,6 @@ FORMS = {  # How labels are given, the loss, and the tokens per example
     ("form", "build"),
     [*((x, network) for x in FORMS), ("indices", WithPositions), ("kl_div", WithShortcut)],
 )
-@short_moves(400)
 def test_absent_classes_keep_their_recall_while_the_others_are_mended(form, build):
     encode, loss_fn, tokens = FORMS[form]
 
@@ -85,7 +84,13 @@ def test_absent_classes_keep_their_recall_while_the_others_are_mended(form, buil
     train = x, encode(torch.where((y < 3) & (torch.rand(y.shape) < 0.55), (y + 1) % 3, y))
     model = fitted(build(8, 6), train, 60, loss_fn)
     shown, absent = recalls()
-    steer(model, (trusted[0], encode(trusted[1])), loss_fn=loss_fn, train_data=train)
+    steer(
+        model,
+        (trusted[0], encode(trusted[1])),
+        loss_fn=loss_fn,
+        train_data=train,
+        max_gradients=400,
+    )
     assert recalls()[0] > shown + 0.25
     assert recalls()[1] > absent - 0.12
 

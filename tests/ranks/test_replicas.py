@@ -27,7 +27,6 @@ from ..problems import (
     fitted,
     loader,
     regression,
-    short_moves,
     stackelberg,
     train,
     val_loss,
@@ -258,13 +257,14 @@ def test_collectives_do_not_grow_with_the_number_of_tensors(tmp_path):
         assert 2 * 8 <= few == many <= 3 * 16  # There are 8 pushes in these 16 steps.
 
 
-@short_moves(60)
 def steered_by_rank_zero(rank):
     results, trusted = [], tuple(tensor[: 0 if rank else None] for tensor in VAL)
     for loss_fn in (F.cross_entropy, F.multi_margin_loss):
         model = fitted(classifier())
         options = {"loss_fn": loss_fn, "train_data": TRAIN, "process_group": dist.group.WORLD}
-        results.append((steer(model, trusted, **options).trust, weights_of(model)))
+        results.append(
+            (steer(model, trusted, max_gradients=60, **options).trust, weights_of(model))
+        )
     return results
 
 

@@ -1,6 +1,5 @@
 """The optimizer and `steer` on a model that FSDP2 has sharded, on real ranks."""
 
-from unittest import mock
 
 import pytest
 import torch
@@ -13,7 +12,6 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 from torch_stackelberg import solve, steer
-from torch_stackelberg._move import move
 
 from ..problems import (
     TEST,
@@ -23,7 +21,6 @@ from ..problems import (
     blobs,
     classifier,
     fitted,
-    short_moves,
     stackelberg,
     val_loss,
 )
@@ -74,10 +71,9 @@ def test_the_leader_steers_shards_and_holds_only_its_own(tmp_path):
         assert shapes == ((2, 16, 6), (2, 8, 6))
 
 
-@short_moves(80)
 def steer_and_limit(rank):
     model = sharded(fitted(classifier()))
-    report = steer(model, blobs(300, 2), loss_fn=F.cross_entropy)
+    report = steer(model, blobs(300, 2), loss_fn=F.cross_entropy, max_gradients=80)
     knowing = fitted(classifier(), TEST)
     start = val_loss(knowing, TEST)
     optimizer = stackelberg(sharded(knowing), val=blobs(2400, 2), max_rise=0.1, plan_every=None)
@@ -85,10 +81,9 @@ def steer_and_limit(rank):
     return report.trust, val_loss(gathered(model), TEST), val_loss(gathered(knowing), TEST) - start
 
 
-@short_moves(80)
 def test_steer_is_level_with_one_process_and_max_rise_holds(tmp_path):
     model = fitted(classifier())
-    steer(model, blobs(300, 2), loss_fn=F.cross_entropy)
+    steer(model, blobs(300, 2), loss_fn=F.cross_entropy, max_gradients=80)
     (trust, loss, rise), other = on_ranks(2, tmp_path, steer_and_limit)
     assert (trust, loss, rise) == other
     assert loss == pytest.approx(val_loss(model, TEST), rel=0.15)
@@ -98,14 +93,14 @@ def test_steer_is_level_with_one_process_and_max_rise_holds(tmp_path):
 def with_a_class_absent(rank):
     model, rows = sharded(fitted(classifier(), blobs(600, 1))), VAL[1] < 2
     trusted = VAL[0][rows] + 1, VAL[1][rows]
-    with mock.patch.object(move, "MoveLoss", wraps=move.MoveLoss) as spy, short_moves(20):
-        steer(model, trusted, loss_fn=F.multi_margin_loss, train_data=TRAIN)
-    return spy.call_args.args[-2][0].flatten().tolist(), gathered(model).state_dict()
+    report = steer(model, trusted, loss_fn=F.multi_margin_loss, train_data=TRAIN, max_gradients=20)
+    return str(report), gathered(model).state_dict()
 
 
 def test_a_loss_by_hand_shows_its_absent_class_on_shards(tmp_path):
     first, second = on_ranks(2, tmp_path, with_a_class_absent)
-    assert first[0] == second[0] == [False, False, True]
+    assert first[0] == second[0]
+    assert "No trusted example has class 2." in first[0]
     assert_same(first[1], second[1])
 
 

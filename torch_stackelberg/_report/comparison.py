@@ -18,6 +18,7 @@ from .predictions import RESAMPLE_SCALE, Predictions, labels_of, rare_classes, r
 _RESAMPLE_PAIRS = 50
 _MISTAKES = 32  # So many are tried, to see how far a single one can change the metric.
 _NORMAL = 1.645  # The 95% quantile
+_MORE_MISTAKES = _NORMAL**2 / 2  # As in Agresti and Coull's interval for a share
 
 
 @dataclass(frozen=True)
@@ -137,10 +138,10 @@ def compare(predictions: Predictions, metric: Metric) -> Comparison:
 
     resampled = RESAMPLE_SCALE * changes((x, x) for x in resamples(p.groups, _RESAMPLE_PAIRS))
     # A class that happens to have no mistake does not vary between resamples, but it would on
-    # new data. The effect of one more mistake is therefore added, as in Agresti and Coull's rule.
+    # new data. The effect of a few more mistakes is therefore added.
     step = changes((rows, everyone) for rows in _with_one_mistake(p.targets)).abs().amax(0)
     step = torch.stack([step[0], step[1], step[:2].amax(0) * p._has_moved])
-    error = (resampled.square().mean(0) + step.square()).sqrt()
+    error = (resampled.square().mean(0) + _MORE_MISTAKES * step.square()).sqrt()
     margin = _students_quantile(len(p.groups.unique()) - 1) * error
     # A choice by the same examples flatters, and a choice by fewer of them is worse than ours.
     (flattery,) = changes([(everyone, everyone)], p._chosen)
