@@ -118,7 +118,8 @@ def _with_unusual_values(
     """The places with a real number that lies outside the usual range by more than its width."""
     mine = _values(val, places)
     known = [] if train is None else _values(train, train.sample(_TRAINING_ROWS * train.share, 0))
-    trusted, training = (sum(x, []) for x in zip(*val.ranks.gather((mine, known)), strict=True))
+    everyone = val.ranks.gather((mine, known))
+    trusted, training = ([x for theirs in everyone for x in theirs[k]] for k in (0, 1))
     if not trusted or len({x.shape[1] for x in trusted}) > 1:
         return set()
     table = torch.cat(trusted)

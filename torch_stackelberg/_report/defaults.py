@@ -30,7 +30,8 @@ def default_comparisons(p: Predictions, classes: int, has_tags: bool) -> dict[st
     if not has_tags:
         return {"parts": compare(p, named(_error, "mean absolute error of output", False))}
     threshold = 0.5 if p.before.min() >= 0 and p.before.max() <= 1 else 0.0
-    tags = p._with(*(x > threshold for x in (p.before, p.after, p._chosen)), p.targets > 0.5)
+    before, after, chosen = (x > threshold for x in (p.before, p.after, p._chosen))
+    tags = p._with(before, after, chosen, p.targets > 0.5)
     return {"parts": compare(tags, named(_f1, "F1 of tag"))} if tags.targets.any() else {}
 
 
