@@ -1,7 +1,7 @@
 """What held-out examples say of a move, as figures and in plain words."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from .comparison import Comparison, compare, listed
 from .metric import Metric, MetricFunction
@@ -57,6 +57,9 @@ class Evidence:
         lines = [f"  {line}" for x in shown for line in x._lines()]
         caveats = self.comparisons["metric"]._caveats() if "metric" in self.comparisons else []
         return [*verdict, heading, *lines, *self._losses(), *caveats, *self.remarks]
+
+    def with_remark(self, remark: str) -> "Evidence":
+        return replace(self, remarks=(remark, *self.remarks))
 
     def saved(self) -> str:
         comparisons = {key: x._saved() for key, x in self.comparisons.items()}
