@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 
 import pytest
 import torch
@@ -10,9 +11,11 @@ import torch.nn.functional as F
 from torch_stackelberg import steer
 
 from ..problems import (
+    BASES,
     TEST,
     VAL,
     assert_same,
+    backward,
     classifier,
     stackelberg,
     train,
@@ -119,3 +122,125 @@ def test_passes_shrink_until_they_fit(target):
     train(model, optimizer, 5)
     loss.allowed, loss.fits = -1, 10
     assert val_loss(train(model, optimizer, range(5, 40))) <= 0.6 + 1e-6
+
+
+def resumed(saved, noisy=False, **options):
+    model = classifier(noisy)
+    optimizer = stackelberg(model, **options)
+    model.load_state_dict(saved[0])
+    optimizer.load_state_dict(saved[1])
+    return model, optimizer
+
+
+def saved_in_the_move(save, noisy=False, **options):
+    """A whole run, and what `save` returned in some passes of its move, as a signal's handler."""
+    saved, calls = [], []
+
+    def loss(outputs, y):
+        if optimizer and optimizer.report().step == 39 and is_last:
+            calls.append(None)
+            saved.extend([save(model, optimizer)] if len(calls) in (20, 45, 70) else [])
+        return F.cross_entropy(outputs, y)
+
+    model, optimizer, is_last = classifier(noisy), None, False
+    optimizer = stackelberg(model, loss_fn=loss, **options)
+    train(model, optimizer, 39)
+    is_last = True
+    train(model, optimizer, [39])
+    assert len(saved) == 3
+    return model, optimizer.report(), saved
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_checkpoint_from_inside_the_move_resumes_to_the_same_end(noisy):
+    model, report, saved = saved_in_the_move(
+        lambda *parts: copy.deepcopy([part.state_dict() for part in parts]), noisy
+    )
+    for checkpoint in saved:
+        with pytest.warns(UserWarning, match="before the leader's last move was complete"):
+            twin, optimizer = resumed(checkpoint, noisy)
+        assert "not complete" in str(optimizer.report())
+        optimizer.finish()
+        assert_same(twin.state_dict(), model.state_dict())
+        assert optimizer.report() == report
+
+
+@pytest.mark.filterwarnings("ignore:This state was saved before")
+def test_a_folds_weights_that_were_saved_by_hand_give_no_held_out_loss():
+    def save(model, optimizer):
+        return copy.deepcopy([dict(model.named_parameters()), optimizer.state_dict()])
+
+    _, optimizer = resumed(saved_in_the_move(save)[2][-1])
+    with pytest.warns(UserWarning, match="moved towards val_data before"):
+        optimizer.finish()
+    assert math.isnan(optimizer.report().held_out_loss)
+
+
+@pytest.mark.filterwarnings("ignore:This state was saved before")
+def test_after_ctrl_c_in_the_move_the_repeated_last_step_only_makes_the_move():
+    whole, loss, model = classifier(), Fragile(KeyboardInterrupt), classifier()
+    train(whole, stackelberg(whole), 40)
+    optimizer = stackelberg(model, batch_loss=loss)
+    train(model, optimizer, 39)
+    loss.allowed = 9
+    with pytest.raises(KeyboardInterrupt):
+        train(model, optimizer, [39])
+    twin, optimizer = resumed([model.state_dict(), optimizer.state_dict()])
+    train(twin, optimizer, range(optimizer.report().step, 40))
+    assert_same(twin.state_dict(), whole.state_dict())
+    assert optimizer.report().step == 40
+
+
+def test_steps_beyond_the_total_warn_once_and_void_the_report():
+    model = classifier()
+    optimizer = stackelberg(model)
+    train(model, optimizer, 39)
+    unmoved = optimizer.report().val_loss
+    assert val_loss(train(model, optimizer, [39])) < 0.9 * unmoved
+    with pytest.warns(UserWarning, match="gone past total_steps=40") as warned:
+        train(model, optimizer, range(40, 48))
+    report = optimizer.report()
+    assert len(warned) == 1
+    assert (report.step, report.trust, report.held_out_loss) == (48, None, None)
+    assert report.val_loss == unmoved
+    assert "finished at step 40, but has gone on to step 48" in str(report)
+    with pytest.warns(UserWarning, match="moved towards val_data before"):
+        optimizer.finish()
+    assert optimizer.report().held_out_loss is None
+
+
+def test_a_run_that_stops_short_says_so():
+    model = classifier()
+    optimizer = stackelberg(model)
+    train(model, optimizer, 30)
+    assert "not finished: it is at step 30 of 40" in str(optimizer.report())
+    optimizer.finish()
+    assert "finished at step 30 of 40" in str(optimizer.report())
+
+
+def test_a_move_before_the_end_is_taken_back_when_training_goes_on():
+    whole, model = classifier(), classifier()
+    train(whole, undisturbed := stackelberg(whole), 40)
+    optimizer = stackelberg(model)
+    backward(train(model, optimizer, 20), optimizer, 20)
+    optimizer.finish()
+    with pytest.warns(UserWarning, match="taken its move back"):
+        optimizer.step()
+    train(model, optimizer, range(21, 40))
+    torch.testing.assert_close(weights_of(model), weights_of(whole), atol=2e-3, rtol=0)
+    honest = undisturbed.report().held_out_loss
+    assert optimizer.report().held_out_loss == pytest.approx(honest, rel=0.01)
+
+
+def test_the_second_of_two_wrapped_optimizers_claims_no_held_out_loss():
+    model = classifier()
+    both = [stackelberg(model, BASES["adamw"](model[k].parameters())) for k in (0, 2)]
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always")
+        for step in range(40):
+            backward(model, model, step)
+            for optimizer in both:
+                optimizer.step()
+    assert ["wrap only one" in str(warning.message) for warning in warned] == [True]
+    assert both[0].report().held_out_loss > 0.8 * val_loss(model, TEST)
+    assert math.isnan(both[1].report().held_out_loss)

@@ -1,5 +1,6 @@
 """The optimizer and `steer` on a model that FSDP2 has sharded, on real ranks."""
 
+import copy
 
 import pytest
 import torch
@@ -7,7 +8,13 @@ import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    get_state_dict,
+    set_optimizer_state_dict,
+    set_state_dict,
+)
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
@@ -133,6 +140,36 @@ def test_a_distributed_checkpoint_of_two_ranks_resumes_on_one(tmp_path, goal):
     assert_same(loaded, saved)
     assert saved[0]["leader_control" if "target" in goal else "origin"].any()
     assert is_met
+
+
+def through_a_full_state_dict(rank):
+    """Rank 0 alone holds it, as under Trainer, or else every rank does."""
+    results = []
+    for wrap, broadcast, options in (
+        (sharded, True, {"max_rise": 0.5}),
+        (sharded, False, {"target": 0.55}),
+        (sharded, True, {}),
+        (nn.parallel.DistributedDataParallel, True, {}),
+    ):
+        how = StateDictOptions(True, cpu_offload=broadcast, broadcast_from_rank0=broadcast)
+        model, twin = (wrap(classifier()) for _ in range(2))
+        optimizer, resumed = (stackelberg(x, budget=1, **options) for x in (model, twin))
+        train_share(model, optimizer, range(20))
+        saved = copy.deepcopy(get_optimizer_state_dict(model, optimizer, options=how))
+        twin.load_state_dict(model.state_dict())
+        set_optimizer_state_dict(twin, resumed, saved, options=how)
+        train_share(model, optimizer, range(20, 40))
+        train_share(twin, resumed, range(20, 40))
+        ends = (gathered(getattr(x, "module", x)).state_dict() for x in (model, twin))
+        results.append(list(ends))
+    return results
+
+
+def test_a_full_state_dict_resumes_bit_for_bit(tmp_path):
+    first, second = on_ranks(2, tmp_path, through_a_full_state_dict)
+    assert_same(first, second)
+    for whole, resumed in first:
+        assert_same(resumed, whole)
 
 
 def refusals(rank):

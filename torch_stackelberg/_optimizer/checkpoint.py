@@ -30,6 +30,7 @@ from .._report.limit import VAL_DATA
 from .._warnings import warn
 from . import saved_progress
 from .base import trainable
+from .compact import may_be_broadcast
 from .controls import KEYS, Plans
 from .planner import Planner
 from .progress import Progress, Stage
@@ -41,11 +42,13 @@ _RUN = "stackelberg"
 def pack(planner: Planner) -> dict[str, Any]:
     base, controls, origin = planner.base, planner.controls, planner.limit_leader.start
     saved, live = base.state_dict(), set(trainable(base))
-    state, contents = {}, []
+    state, contents, is_dense = {}, [], may_be_broadcast()
     for key, p in _parameters(saved, base):
         entry: dict[str, Any] = (
             controls.entry(p, to_save=True) if p in live or p in controls else {}
         )
+        if is_dense and not is_shard(p):  # Shards become dense when they are gathered.
+            entry = {name: rows.detach().contiguous() for name, rows in entry.items()}
         if origin and (p in live or p in origin.weights):
             entry["origin"] = joined_like(origin.weights.get(p, local(p)), p)
         if saved["state"].get(key):
@@ -88,9 +91,10 @@ def load(saved: Any, planner: Planner) -> None:
     else:
         own = {p: entries.get(key, {}) for key, p in parameters}
         progress = _checked_progress(run, base, list(own.values()))
-        is_cut_short = progress.ending.finished_at < progress.step == planner.settings.total_steps
-        if is_cut_short and run["format_version"] < 4:
-            progress.ending.stage, progress.ending.norms = Stage.MOVING, []
+        if run["format_version"] < 4:
+            planner.fade.take_over(progress)
+            if progress.ending.finished_at < progress.step == planner.settings.total_steps:
+                progress.ending.stage, progress.ending.norms = Stage.MOVING, []
         plans = _plans(own, planner.settings.slices, progress)
         start = origin and _start(own, run, origin)
         inner = {key: entry["base"] for key, entry in entries.items() if "base" in entry}

@@ -1,6 +1,7 @@
 """A control in a checkpoint, which takes no memory for its zeros or for rows that are equal."""
 
 import copy
+import traceback
 from typing import Any
 
 import torch
@@ -29,3 +30,12 @@ class ExpandedTensor(Tensor):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
         return copy.deepcopy(self.detach(), memo)
+
+
+def may_be_broadcast() -> bool:
+    """Whether torch's `get_state_dict` is asking for the state.
+
+    Its counterpart may broadcast each tensor from rank 0, which garbles an expanded view.
+    """
+    modules = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
+    return "torch.distributed.checkpoint.state_dict" in modules

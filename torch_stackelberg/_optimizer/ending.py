@@ -76,6 +76,7 @@ class Ending:
                 ending.is_fitted |= holds_move
         if progress.trust > 0 and ending.trained_loss is not None:  # Training undoes the move.
             progress.val_loss = ending.trained_loss
+        progress.trust = progress.trust if ending.is_fitted else -1.0
         ending.stage = Stage.TRAINING if ends_later else Stage.TRAINED_ON
 
     def were_replaced(self, progress: Progress) -> bool:

@@ -25,13 +25,13 @@ from .._warnings import warn
 from .base import (
     at_evaluation_weights,
     keeps_other_weights,
-    largest_rate,
     parameter_indices,
     trainable,
 )
 from .controls import ControlState, Plans
 from .ending import Ending
 from .exact import WholeHorizon
+from .fade import Fade
 from .fitted import is_fitted, remember_move, warn_of_second_move
 from .follower import Follower
 from .horizons import Horizon, RecedingHorizon
@@ -40,8 +40,6 @@ from .leaders.limits import LimitLeader
 from .leaders.trusted import TrustedSetLeader
 from .progress import Progress, Stage
 from .settings import Inputs, Settings
-
-_FADE = 0.2  # The last share of the run, over which the learning rate falls to 0 for the leader
 
 
 class Planner:
@@ -75,23 +73,18 @@ class Planner:
             self.train.try_loss()
             self._choose_agents(inputs)
         self.ending, self.has_begun = Ending(model, controls, settings.total_steps), False
+        may_fade = self.trusted_leader and not keeps_other_weights(self.base)
+        has_move = may_fade and self.leaders[0].has_work(self.progress)
+        self.fade = Fade(self.base, settings.total_steps, self.trusted if has_move else None)
         model.observer.watch(model.module)
 
     @property
     def rate_factor(self) -> float:
         """The share of the base's learning rate to use in this step."""
-        total, progress = self.settings.total_steps, self.progress
         if keeps_other_weights(self.base) or self.settings.plan is not None:
             return 1.0
-        factor = min(leader.rate_factor(progress) for leader in self.leaders)
-        is_ending = total is not None and (1 - _FADE) * total <= progress.step < total
-        if total and is_ending and any(leader.has_work(progress) for leader in self.leaders):
-            # A schedule that has lowered the rate already needs only the rest of the fade.
-            is_known = not any(isinstance(group["lr"], Tensor) for group in self.base.param_groups)
-            rate = largest_rate(self.base) if is_known else 0.0
-            headroom = max(progress.follower.peak_rate / rate, 1.0) if rate else 1.0
-            factor *= min(headroom * (total - progress.step) / (_FADE * total), 1.0)
-        return factor
+        factor = min(leader.rate_factor(self.progress) for leader in self.leaders)
+        return factor * self.fade.factor(self.progress, self.limit_leader.has_work(self.progress))
 
     def begin(self) -> None:
         """Learn from the user's first pass how to make ours, and rehearse the leaders' work."""
@@ -114,7 +107,8 @@ class Planner:
         """Make a plan if one is due. If memory runs out, the agents make do with less."""
         if start := self.limit_leader.start:
             start.take_in_unfrozen()
-        if not self.horizon.is_due(self.progress) or not trainable(self.base):
+        is_due = self.horizon.is_due(self.progress) or self.fade.is_due(self.progress)
+        if not is_due or not trainable(self.base):
             return
         for is_short_of_memory in (False, True):
             try:
@@ -137,6 +131,7 @@ class Planner:
             0.0,
         )
         progress.window, progress.carried = 0, {}
+        progress.ending.checked_at = progress.step
         self.commit(progress, {LEADER: {}, FOLLOWER: {}})
 
     def finish(self) -> None:
@@ -206,8 +201,8 @@ class Planner:
 
     def _choose_agents(self, inputs: Inputs) -> None:
         settings, train, trusted = self.settings, self.train, self.trusted
-        everything = [p for p in self.model.module.parameters() if p.is_floating_point()]
-        can_act = self.controls.coordinates.select(LEADER, everything, train.ranks).parameters
+        share, everything = self.controls.coordinates.share, self.model.module.parameters()
+        can_act = any(share(LEADER, p) is not False for p in everything if p.numel())
         if settings.limits_a_rise and not can_act:
             raise ValueError("max_rise is kept by the leader. Give it some coordinates.")
         self.limit_leader = limits = LimitLeader(
@@ -241,7 +236,10 @@ class Planner:
         with self.model.isolated():
             for data in self._sets:
                 data.find_requirements()  # The model may have moved to another device.
-            plans = self.horizon.plan(progress, is_short_of_memory)
+            if self.fade.is_due(progress):
+                self.fade.check(progress)
+            is_due = self.horizon.is_due(progress)
+            plans = self.horizon.plan(progress, is_short_of_memory) if is_due else {}
         since = progress.step - progress.history[-1][0] if progress.history else math.inf
         if FOLLOWER in plans or since >= self.settings.run_length(progress.step) / 100:
             progress.record(self._limit_figures(progress))

@@ -51,6 +51,9 @@ class EndingState:
     stage: Stage = Stage.TRAINING
     finished_at: int = -1
     is_fitted: bool = False  # Whether training went on from weights that had seen the trusted set
+    checked_at: int = -1  # The step at which the fade last measured Φ on its fixed sample
+    checked_loss: float | None = None
+    settled_at: int = -1  # The step at which that loss had stopped falling
     trained_loss: float | None = None  # The running estimate of Φ before the move
     norms: list[float] = field(default_factory=list)  # Of the weights that finish() found or left
 
