@@ -1,110 +1,130 @@
-"""The optimizer against fine-tuning, on nine sets that nobody spoilt on purpose.
+"""The move against fine-tuning, and its report against the truth, on 13 real sets.
 
-Usage: python -m benchmarks.real FOLDER [defaults] [SIZE ...]
+Usage: python -m benchmarks.real FOLDER [optimizer] [SIZE ...]
 
-With `defaults`, it compares candidates for the move's constants, on seeds of their own. That steers
-cached models, so a new idea for the move costs minutes.
+By default it steers cached models that were trained plainly, so a new idea for the move costs
+minutes. With `optimizer`, each run is a whole training with `StackelbergOptimizer`.
 """
 
-import contextlib
 import sys
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
+import torch
+from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks.common.markdown import spread, table
 from benchmarks.common.store import Store, use_one_thread
-from benchmarks.common.tasks import BATCH, outputs
-from benchmarks.move.real_problems import CNN, SIZES, Problem, best_in_hindsight, problems
-from benchmarks.move.real_sets import SETS
+from benchmarks.common.tasks import BATCH, Task, outputs
+from benchmarks.move.real_problems import CNN, DRAWS, Problem, best_in_hindsight, problems
 from benchmarks.move.rivals import train
-from torch_stackelberg import StackelbergOptimizer, steer
+from torch_stackelberg import Report, StackelbergOptimizer, steer
 
-SEEDS, TUNING_SEEDS = range(5), range(100, 105)
-CONSTANTS = {
-    "pull": ["_move.descent._PULL_EXAMPLES"],
-    "shift": ["_move.output_map._SHIFT_VARIANCE"],
-    "step": ["_objective.momentum._STEP"],
-    "softening": ["_move.move.SOFTENING", "_move.output_map.SOFTENING"],
-    "margin": ["_move.votes._UNCHANGED_MARGIN"],
-    "stretches": ["_move.votes._STRETCHES"],
-}
-# The defaults, and changes of one constant each
-CANDIDATES: list[dict[str, Any]] = [
-    {},
-    {"step": 0.2},
-    {"pull": 30.0},
-    {"softening": 1.0},
-    {"shift": 0.1},
-    {"margin": 0.0},
-    {"stretches": [1.0]},
-]
+Run = dict[str, Any]
 
 
-def ours(problem: Problem) -> dict[str, float]:
-    task, setup, seed = problem.task(), problem.setup, problem.seed
+def accuracy(z: Tensor, y: Tensor) -> float:
+    return float((z.argmax(1) == y if y.ndim == 1 else (z > 0) == y).float().mean())
+
+
+def absolute_error(z: Tensor, y: Tensor) -> float:
+    return float((z - y).abs().mean())
+
+
+def macro_f1(z: Tensor, y: Tensor) -> float:
+    """Over the classes or tags that occur or are predicted, as scikit-learn has it for classes."""
+    classes = torch.arange(z.shape[1])
+    said, true = (
+        (z.argmax(1)[:, None] == classes, y[:, None] == classes) if y.ndim == 1 else (z > 0, y > 0)
+    )
+    return float((2 * (said & true).sum(0) / (said.sum(0) + true.sum(0))).nanmean())
+
+
+def moved(problem: Problem, task: Task, is_whole: bool, metric: Any) -> tuple[nn.Module, Report]:
+    options = {"loss_fn": task.loss_fn, "metric": metric}
+    if not is_whole:
+        model = problem.plain_model(task)
+        return model, steer(model, task.val, train_data=task.train, **options)
+    setup, seed = problem.setup, problem.model_seed
     model, loader = setup.build(task, seed), DataLoader(TensorDataset(*task.train), BATCH, True)
-    options = {"total_steps": setup.steps, "base": setup.optimizer(model)}
-    optimizer = StackelbergOptimizer(model, loader, task.val, loss_fn=task.loss_fn, **options)
+    options |= {"total_steps": setup.steps, "base": setup.optimizer(model)}
+    optimizer = StackelbergOptimizer(model, loader, task.val, **options)
     train(model, optimizer, setup, task.train, lambda x, y: task.loss_fn(model(x), y), seed)
-    return {
-        "score": task.score(model),
-        "held_out_loss": optimizer.report().held_out_loss,
-        "test loss": float(task.loss_fn(outputs(model, task.test[0]), task.test[1])),
-    }
+    return model, optimizer.report()
 
 
-def steered(problem: Problem, changes: dict[str, Any]) -> float:
-    model = problem.plain_model(task := problem.task())
-    with contextlib.ExitStack() as patches:
-        for name, value in changes.items():
-            for place in CONSTANTS[name]:
-                patches.enter_context(mock.patch(f"torch_stackelberg.{place}", value))
-        steer(model, task.val, loss_fn=task.loss_fn, train_data=task.train)
-    return task.score(model)
+def ours(problem: Problem, is_whole: bool, has_metric: bool) -> Run:
+    """The test score, and for each metric its test figures with the report's intervals for them."""
+    task = problem.task()
+    model, report = moved(problem, task, is_whole, macro_f1 if has_metric else None)
+    before, after = (outputs(x, task.test[0]) for x in (problem.plain_model(task), model))
+    run: Run = {"score": task.score(model), "examples": len(report.predictions.rows)}
+    is_regression = task.loss_fn is nn.functional.mse_loss
+    for metric in [absolute_error] if is_regression else [accuracy, macro_f1]:
+        found, value = report.compare(metric), metric(after, task.test[1])
+        run[metric.__name__] = {
+            "value": [value, found.after.low, found.after.high],
+            "gain": [value - metric(before, task.test[1]), found.gain.low, found.gain.high],
+        }
+    return run
 
 
-def compare(folder: Path, size: int) -> None:
-    rows, leads = {}, []
-    for row in problems(folder, size, SEEDS):
-        runs = [Store("real").get(problem.key, ours, problem) for problem in row]
-        score, held_out, test = (np.array([run[key] for run in runs]) for key in runs[0])
+def runs_of(row: list[Problem], is_whole: bool, has_metric: bool = False) -> list[Run]:
+    options = is_whole, has_metric
+    return [Store("real").get([*problem.key, *options], ours, problem, *options) for problem in row]
+
+
+def print_leads(rows: list[list[Problem]], is_whole: bool) -> None:
+    cells, leads = {}, []
+    for row in rows:
+        score = np.array([run["score"] for run in runs_of(row, is_whole)])
         plain, best = np.mean([p.rivals()["plain"] for p in row]), best_in_hindsight(row)
         means = (f"{x:.1f}" for x in (plain, best.mean(), score.mean()))
-        rows[row[0].name] = [*means, spread(score - best, 1, "+"), held_out.mean() / test.mean()]
+        cells[row[0].name] = [*means, spread(score - best, 1, "+")]
         leads += [score - best] * (row[0].name != CNN)
-    rows["mean of the MLPs"] = ["", "", "", spread(np.mean(leads, 0), 2, "+"), ""]
-    header = ["Plain", "Best in hindsight", "Ours", "Lead", "`held_out_loss` / test loss"]
-    table(f"{size} trusted examples", header, rows)
+    cells["mean of the MLPs"] = ["", "", "", spread(np.mean(leads, 0), 2, "+")]
+    table(
+        f"{rows[0][0].size} trusted examples", ["Plain", "Best in hindsight", "Ours", "Lead"], cells
+    )
 
 
-def choose(folder: Path, sizes: list[int]) -> None:
-    def lead(row: list[Problem], changes: dict[str, Any]) -> float:
-        scores = [Store("real_defaults").get([*p.key, changes], steered, p, changes) for p in row]
-        return float(np.mean(scores - best_in_hindsight(row)))
+def print_coverage(runs: list[Run]) -> None:
+    cells = {}
+    for name in ("accuracy", "absolute_error", "macro_f1"):
+        own = [run for run in runs if name in run]
+        value, gain = (np.array([run[name][key] for run in own]).T for key in ("value", "gain"))
+        covered = [f"{np.mean((low <= x) & (x <= high)):.0%}" for x, low, high in (value, gain)]
+        binomial = 2 * 1.645 * np.sqrt(value[0] * abs(1 - value[0]) / [x["examples"] for x in own])
+        widths = [float((high - low).mean() / binomial.mean()) for _, low, high in (value, gain)]
+        cells[name] = [len(own), *covered, *(widths if name == "accuracy" else ["", ""])]
+    header = ["Runs", "Value covered", "Gain covered", "Width over a binomial's", "The gain's"]
+    table("90% intervals", header, cells)
 
-    grid = (problems(folder, size, TUNING_SEEDS, (*SETS,)) for size in sizes)
-    leads = np.array([[[lead(row, x) for x in CANDIDATES] for row in rows] for rows in grid])
-    by_set = leads.mean(0)
-    chosen = [np.delete(by_set, k, 0).mean(0).argmax() for k in range(len(SETS))]
-    rows = {
-        str(changes or "defaults"): leads[..., k].mean(1).tolist()
-        for k, changes in enumerate(CANDIDATES)
-    }
-    rows["chosen with each set left out"] = leads[:, range(len(SETS)), chosen].mean(1).tolist()
-    table("Mean lead, by the number of trusted examples", list(map(str, sizes)), rows)
+
+def print_metric_gains(rows: list[list[Problem]], is_whole: bool) -> None:
+    cells, gains = {}, []
+    for row in (row for row in rows if "macro_f1" in runs_of(row, is_whole)[0]):
+        without, given = (
+            100 * np.array([run["macro_f1"]["value"][0] for run in runs_of(row, is_whole, flag)])
+            for flag in (False, True)
+        )
+        cells[row[0].name] = [f"{without.mean():.1f}", spread(given - without, 1, "+")]
+        gains.append(given - without)
+    cells["mean"] = ["", spread(np.mean(gains, 0), 1, "+")]
+    table("Macro-F1", ["Without a metric", "What `metric=macro_f1` adds"], cells)
 
 
 if __name__ == "__main__":
     use_one_thread()
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    asked = [int(word) for word in sys.argv[2:] if word.isdigit()]
-    if "defaults" in sys.argv[2:]:
-        choose(Path(sys.argv[1]), asked or [30, 200])
-    else:
-        for size in asked or SIZES:
-            compare(Path(sys.argv[1]), size)
+    is_whole = "optimizer" in sys.argv[2:]
+    for size in [int(word) for word in sys.argv[2:] if word.isdigit()] or DRAWS:
+        rows = list(problems(Path(sys.argv[1]), size))
+        print_leads(rows, is_whole)
+        if not is_whole:  # Only then is the cached model the one from before the move.
+            print_coverage([run for row in rows for run in runs_of(row, is_whole)])
+        if size == 200:
+            print_metric_gains([row for row in rows if row[0].name != CNN], is_whole)

@@ -1,7 +1,6 @@
 """The real sets as problems, with their plainly trained models and their rivals, kept in runs/."""
 
 import copy
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +15,8 @@ from benchmarks.move.rivals import fine_tuned, plainly_trained
 
 CNN = "usps, CNN"
 NAMES = (*SETS, CNN)
-SIZES = (30, 200, 1000)
+# By the number of trusted examples, the seeds of their draws
+DRAWS = {30: range(200, 210), 200: range(200, 205), 1000: range(200, 203)}
 _LEAST_TEST_EXAMPLES = 500
 
 
@@ -25,7 +25,12 @@ class Problem:
     folder: Path
     name: str
     size: int  # The trusted examples
-    seed: int
+    seed: int  # Of the draw
+
+    @property
+    def model_seed(self) -> int:
+        """Draws share two trained models, since they vary far more than the models do."""
+        return self.seed % 2
 
     @property
     def key(self) -> list[object]:
@@ -43,9 +48,9 @@ class Problem:
 
     def plain_model(self, task: Task) -> nn.Module:
         return cached_model(
-            f"{self.name} {self.seed}",
-            self.setup.build(task, self.seed),
-            lambda: plainly_trained(task, self.setup, self.seed),
+            f"{self.name} {self.model_seed}",
+            self.setup.build(task, self.model_seed),
+            lambda: plainly_trained(task, self.setup, self.model_seed),
         )
 
     def rivals(self) -> dict[str, float]:
@@ -59,12 +64,10 @@ class Problem:
         return Store("real_rivals").get(self.key, scores)
 
 
-def problems(
-    folder: Path, size: int, seeds: range, names: tuple[str, ...] = NAMES
-) -> Iterator[list[Problem]]:
-    """For each set whose pool is large enough, its problem on each seed."""
-    for name in names:
-        row = list(itertools.starmap(Problem, ((folder, name, size, seed) for seed in seeds)))
+def problems(folder: Path, size: int) -> Iterator[list[Problem]]:
+    """For each set whose pool is large enough, its problem on each draw."""
+    for name in NAMES:
+        row = [Problem(folder, name, size, seed) for seed in DRAWS.get(size, DRAWS[200])]
         if size <= 200 or len(row[0].task().test[1]) >= _LEAST_TEST_EXAMPLES:
             yield row
 

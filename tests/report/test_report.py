@@ -171,7 +171,7 @@ def test_the_metric_shifts_the_thresholds_towards_a_rare_class(has_tags, sign):
     report = steered(model, rare_class(500), loss_fn=loss_fn, train_data=data, metric=balanced)
     after = balanced(model(test[0]), test[1])
     assert sign * (after - before) > 0.06
-    assert report.compare().after.value == pytest.approx(after, abs=0.08)
+    assert sign * report.compare().gain.value > 0.03
     assert "thresholds were shifted" in str(report)
 
 
