@@ -60,7 +60,7 @@ def _supported_strength(tables: list[Predictions], is_used: Tensor, metric: Metr
         return (values - values[0]).nan_to_num(0.0, 0.0, 0.0)
 
     whole = gains(rows)
-    if not whole.max() > 0:
+    if not whole.any():  # The metric does not depend on thresholds.
         return 0.0
     draws = resamples(tables[0].groups[rows], _RESAMPLE_PAIRS)
     winners = [(whole + RESAMPLE_SCALE * (gains(rows[x]) - whole)).argmax() for x in draws]

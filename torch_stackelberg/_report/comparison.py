@@ -17,6 +17,9 @@ from .predictions import RESAMPLE_SCALE, Predictions, labels_of, rare_classes, r
 
 _RESAMPLE_PAIRS = 50
 _MISTAKES = 32  # So many are tried, to see how far a single one can change the metric.
+# The folds' models share most of their examples, and none is the final one. Resampling one table
+# shows neither, and its errors were too small by about this factor on real sets.
+_WIDENING = 1.25
 _NORMAL = 1.645  # The 95% quantile
 _MORE_MISTAKES = _NORMAL**2 / 2  # As in Agresti and Coull's interval for a share
 
@@ -141,7 +144,7 @@ def compare(predictions: Predictions, metric: Metric) -> Comparison:
     # new data. The effect of a few more mistakes is therefore added.
     step = changes((rows, everyone) for rows in _with_one_mistake(p.targets)).abs().amax(0)
     step = torch.stack([step[0], step[1], step[:2].amax(0) * p._has_moved])
-    error = (resampled.square().mean(0) + _MORE_MISTAKES * step.square()).sqrt()
+    error = ((_WIDENING * resampled).square().mean(0) + _MORE_MISTAKES * step.square()).sqrt()
     margin = _students_quantile(len(p.groups.unique()) - 1) * error
     # A choice by the same examples flatters, and a choice by fewer of them is worse than ours.
     (flattery,) = changes([(everyone, everyone)], p._chosen)
