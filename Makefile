@@ -6,6 +6,8 @@ BIN := $(VENV)/bin
 OLDEST_PYTHON ?= python3.10
 OLDEST_VENV ?= .venv-oldest
 OLDEST := torch==2.6.0 torchvision==0.21.0 torchdiffeq==0.2.5 tqdm==4.60.0 psutil==5.8.0
+OLDEST_TRAINERS := transformers==4.57.1 accelerate==1.10.1 peft==0.17.1 trl==0.25.0 \
+	pytorch-lightning==2.6.0 sentence-transformers==5.1.2 bitsandbytes==0.48.1
 
 .PHONY: demo test test-device test-oldest lint
 
@@ -20,10 +22,13 @@ test-device: $(VENV)/.has-test
 
 test-oldest:
 	$(OLDEST_PYTHON) -m venv $(OLDEST_VENV)
-	$(OLDEST_VENV)/bin/python -m pip install $(OLDEST) \
-		pytest pytest-xdist hypothesis scipy matplotlib tensorboard schedulefree
+	$(OLDEST_VENV)/bin/python -m pip install $(OLDEST) pytest pytest-xdist hypothesis \
+		scipy scikit-learn matplotlib tensorboard schedulefree torchmetrics
 	$(OLDEST_VENV)/bin/python -m pytest --numprocesses 2 \
 		--ignore tests/examples --ignore tests/trainers
+	# The trainers need a later tqdm.
+	$(OLDEST_VENV)/bin/python -m pip install $(filter torch%,$(OLDEST)) $(OLDEST_TRAINERS)
+	$(OLDEST_VENV)/bin/python -m pytest --numprocesses 2 tests/trainers
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -1,7 +1,10 @@
+import sys
 from pathlib import Path
 
 import pytest
 from accelerate.state import AcceleratorState, GradientState
+
+sys.modules.setdefault("kernels", None)  # With it, bitsandbytes would fetch code from the Hub.
 
 
 @pytest.fixture(autouse=True)

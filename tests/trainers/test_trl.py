@@ -7,7 +7,7 @@ import torch
 from datasets import Dataset
 from peft import LoraConfig
 from tokenizers import Tokenizer, models, pre_tokenizers
-from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
+from transformers import BitsAndBytesConfig, LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 from trl import DPOConfig, DPOTrainer, SFTConfig, SFTTrainer
 
 from torch_stackelberg import Limit, StackelbergOptimizer
@@ -33,9 +33,9 @@ def tokenizer():
     return PreTrainedTokenizerFast(tokenizer_object=inner, pad_token="<pad>", eos_token="<eos>")
 
 
-def language_model():
+def language_model(width=16):
     torch.manual_seed(0)
-    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2}
+    sizes = {"hidden_size": width, "intermediate_size": width, "num_attention_heads": 2}
     config = LlamaConfig(vocab_size=len(WORDS), num_hidden_layers=1, initializer_range=0.2, **sizes)
     return LlamaForCausalLM(config)
 
@@ -52,10 +52,10 @@ def margin_of_yes(model):
     return (logits[:, WORDS.index("yes")] - logits[:, WORDS.index("no")]).mean().item()
 
 
-def sft(folder, model, **options):
+def sft(folder, model, config=None, **options):
     return SFTTrainer(
         model,
-        SFTConfig(str(folder), **ARGUMENTS),
+        SFTConfig(str(folder), **ARGUMENTS | (config or {})),
         train_dataset=prompts(64, 0, completion=" no"),
         processing_class=tokenizer(),
         peft_config=LoraConfig(**LORA),
@@ -72,6 +72,32 @@ def test_sft_steers_the_adapters_and_leaves_the_trainers_metrics_alone(tmp_path)
     assert attached.report().trust > 0.5
     assert trainer._total_train_tokens == plain._total_train_tokens
     assert not trainer._metrics["eval"]
+
+
+@pytest.mark.parametrize("bits", [4, 8])
+def test_qlora_steers_the_adapters_and_keeps_the_quantised_weights(tmp_path, bits):
+    language_model(64).save_pretrained(tmp_path / "model")
+    config = BitsAndBytesConfig(**{f"load_in_{bits}bit": True}, bnb_4bit_quant_type="nf4")
+    model = LlamaForCausalLM.from_pretrained(
+        tmp_path / "model", quantization_config=config, device_map="cpu"
+    )
+    codes = {p: p.data.clone() for p in model.parameters() if not p.is_floating_point()}
+    trainer = sft(tmp_path, model)
+    attached = attach(trainer, trusted := prompts(16, 1, completion=" yes"), budget=6)
+    trainer.train()
+    assert len(codes) == 7
+    assert all(torch.equal(p.data, before) for p, before in codes.items())
+    report, loss = attached.report(), trainer.evaluate(trusted)["eval_loss"]
+    assert report.val_loss == pytest.approx(loss, rel=0.02)
+    assert loss < report.compare().before.value - 0.2
+
+
+def test_packing_leaves_the_trusted_examples_apart(tmp_path):
+    config = {"packing": True, "packing_strategy": "wrapped", "max_length": 256, "max_steps": 2}
+    trainer = sft(tmp_path, language_model(), config)
+    attached = attach(trainer, prompts(24, 1, completion=" yes"), budget=20)
+    trainer.train()
+    assert "On 24 held-out" in str(attached.report())
 
 
 @pytest.mark.filterwarnings("ignore:With .* examples", "ignore:To keep")
