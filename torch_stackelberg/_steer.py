@@ -1,5 +1,6 @@
 """The leader's move, for a model that has been trained by other means."""
 
+import math
 from typing import Any
 
 import torch
@@ -19,6 +20,7 @@ from ._move.move import GRADIENTS, Move
 from ._objective.rehearsal import rehearse_gradient, with_smaller_passes
 from ._objective.training import TrainingLoss
 from ._objective.validation import ValidationLoss
+from ._optimizer.fitted import SECOND_MOVE, is_fitted, remember_move, warn_of_second_move
 from ._report.metric import MetricFunction
 from ._report.report import Report
 
@@ -72,13 +74,18 @@ def steer(
     def move() -> Report:
         rehearse_gradient(val, parameters)
         with changing_weights(isolated, parameters) as start:
+            if was_fitted := is_fitted(val):
+                warn_of_second_move()
             planned = Move(val, train, parameters, coordinates.shared, measures)
             outcome = planned.run(start, max_gradients, is_early=True)
+            if outcome.trust > 0:
+                remember_move(val, parameters.parameters)
         return Report(
             val_loss=outcome.val_loss,
             trust=outcome.trust,
-            held_out_loss=outcome.held_out_loss,
-            _move=outcome.evidence,
+            held_out_loss=math.nan if was_fitted else outcome.held_out_loss,
+            _notes=(SECOND_MOVE,) if was_fitted else (),
+            _move=None if was_fitted else outcome.evidence,
         )
 
     with torch.inference_mode(False), torch.no_grad():

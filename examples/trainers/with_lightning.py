@@ -4,6 +4,7 @@ import pytorch_lightning as pl
 import torch
 from blobs import TRAIN, VAL, Classifier, accuracy
 from torch.utils.data import DataLoader
+from torchmetrics.classification import MulticlassF1Score
 
 from torch_stackelberg import Report, StackelbergOptimizer
 from torch_stackelberg.lightning import FinishCallback
@@ -28,6 +29,7 @@ class Module(pl.LightningModule):
             self.train_dataloader(),
             DataLoader(VAL, 32),
             batch_loss=lambda model, batch: model(**batch)["loss"],
+            metric=MulticlassF1Score(3),
             total_steps=steps,
             base=torch.optim.AdamW(self.parameters(), 1e-2),
         )

@@ -16,6 +16,7 @@ from ..problems import (
     VAL,
     assert_same,
     backward,
+    blobs,
     classifier,
     stackelberg,
     train,
@@ -244,3 +245,14 @@ def test_the_second_of_two_wrapped_optimizers_claims_no_held_out_loss():
     assert ["wrap only one" in str(warning.message) for warning in warned] == [True]
     assert both[0].report().held_out_loss > 0.8 * val_loss(model, TEST)
     assert math.isnan(both[1].report().held_out_loss)
+
+
+def test_steering_again_towards_the_same_set_claims_no_held_out_loss():
+    model = classifier()
+    train(model, stackelberg(model), 40)
+    with pytest.warns(UserWarning, match="moved towards val_data before"):
+        again = steer(model, VAL, loss_fn=F.cross_entropy, max_gradients=40)
+    assert math.isnan(again.held_out_loss)
+    assert "Use a test set" in str(again)
+    other = steer(model, blobs(90, 7), loss_fn=F.cross_entropy, max_gradients=40)
+    assert other.held_out_loss == pytest.approx(val_loss(model, TEST), abs=0.15)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,7 +70,9 @@ class Evaluation:
         if not self.keeps_outputs:
             pairs = []
         elif self.predict is not None:
-            pairs = [self._predicted(self.predict, batch)]
+            pairs = []
+            with suppress(*[ValueError] * getattr(self.predict, "is_optional", False)):
+                pairs = [self._predicted(self.predict, batch)]
         elif single is not None:
             pairs.append(torch.atleast_1d(single.outputs, single.targets))
         pair = next(filter(_has_rows, pairs), ())

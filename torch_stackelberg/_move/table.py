@@ -142,7 +142,8 @@ class Part:
         for link, moves_axis in itertools.product(links, {False, criterion.outputs.ndim > 2}):
             if link(criterion.outputs).numel() == wanted.numel():
                 view = functools.partial(_arranged, link, moves_axis, wanted)
-                if torch.allclose(view(criterion.outputs), wanted.clamp(min=-1e30), 0.02, 0.002):
+                found = view(criterion.outputs).double()
+                if torch.allclose(found, wanted.double().clamp(min=-1e30), 0.02, 0.002):
                     return view
         return None
 

@@ -13,6 +13,10 @@ from .._objective.validation import ValidationLoss
 from .._ranks.shards import local, norms
 from .._warnings import warn
 
+SECOND_MOVE = (
+    "The leader has moved weights that were fitted to the trusted set before, so no example was "
+    "left to measure the result on. Use a test set."
+)
 # For each model, the set of its latest move, the parameters that moved, and their norms afterwards
 _MOVES = weakref.WeakKeyDictionary[nn.Module, tuple[object, Sequence[Tensor], list[float]]]()
 

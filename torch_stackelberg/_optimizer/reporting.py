@@ -5,16 +5,13 @@ import math
 from .._report.limit import LimitReport
 from .._report.report import Report
 from .._warnings import warn
+from .fitted import SECOND_MOVE
 from .planner import Planner
 from .progress import Stage
 
 _REPLACED = (
     "The model has been given other weights since the run ended, such as a best epoch or an "
     "average, and they lack the leader's move. Call optimizer.finish() to make it on them."
-)
-_SECOND_MOVE = (
-    "The leader has moved weights that were fitted to the trusted set before, so no example was "
-    "left to measure the result on. Use a test set."
 )
 
 
@@ -49,7 +46,7 @@ def _notes(planner: Planner) -> tuple[str, ...]:
     total = planner.settings.total_steps
     if ending.stage is Stage.FINISHED:
         early = [f"The run was finished at step {step} of {total}."] * (step < (total or 0))
-        return (*early, _SECOND_MOVE) if ending.is_fitted else (*early,)
+        return (*early, SECOND_MOVE) if ending.is_fitted else (*early,)
     if ending.stage is Stage.MOVING:
         return ("The leader's last move is not complete. Call finish() to make it.",)
     if ending.stage is Stage.TRAINED_ON:

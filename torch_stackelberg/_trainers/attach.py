@@ -16,6 +16,7 @@ from .._report.report import Report
 from .finish_callback import FinishCallback, find_ours
 from .trainer_data import loader_of, prepared, training_loader
 from .trainer_loss import TrainerLoss, trained_module
+from .trainer_metric import metric_options
 
 _FROM_THE_TRAINER = {"model", "train_data", "total_steps", "base", "lr"}
 
@@ -24,7 +25,8 @@ def attach(trainer: Any, val_data: Any = None, **options: Any) -> "Attachment":
     """Make a Hugging Face `Trainer` train with `StackelbergOptimizer`. Call it before `train()`.
 
     The base is the optimizer that the trainer would have used. The number of steps, the collator,
-    the columns, the ranks and the loss are the trainer's too.
+    the columns, the ranks and the loss are the trainer's too. Unless you pass `metric`, the report
+    gives the trainer's `compute_metrics` before and after the move.
 
     Args:
         trainer: A `Trainer`, or a subclass such as those of TRL and sentence-transformers.
@@ -99,6 +101,7 @@ class Attachment(FinishCallback):
         trainer, options, base = self._trainer, dict(self._options), wrapper
         while isinstance(base, (AcceleratedOptimizer, StackelbergOptimizer)):  # After a first run
             base = base._base if isinstance(base, StackelbergOptimizer) else base.optimizer
+        options |= metric_options(trainer, options)
         training = training_loader(trainer)
         if "loss_fn" not in options:
             options.setdefault("batch_loss", TrainerLoss(trainer))
