@@ -4,8 +4,9 @@
     torchrun --standalone --nproc-per-node 2 examples/image_classification.py shard=true
 
 It compares plain AdamW, AdamW followed by fine-tuning on the trusted set, and StackelbergOptimizer.
-The keys and their defaults are in examples/vision/config.py. A run that was interrupted resumes
-from its last checkpoint when it is started again.
+It saves the model for predict_images.py, and lists the training images whose labels are most likely
+wrong. The keys and their defaults are in examples/vision/config.py. A run that was interrupted
+resumes from its last checkpoint when it is started again.
 """
 
 import argparse
@@ -16,10 +17,12 @@ from typing import cast
 
 import torch
 import torch.nn.functional as F
+from disputes import find_disputes
 from fine_tuning import fine_tune
 from launch import World, launched
-from results import OURS, PLAIN, fine_tuned, print_accuracy, print_held_out_loss
-from sharding import shard
+from results import OURS, PLAIN, fine_tuned, print_accuracy, save_report_plot
+from sharding import shard, whole_weights
+from spreadsheets import write_csv
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
@@ -33,6 +36,7 @@ from vision.images import Images
 from vision.models import build_model
 from vision.plot import save_plot
 from vision.run import Run
+from vision.saving import SavedModel, save_model
 
 from torch_stackelberg import StackelbergOptimizer
 
@@ -99,7 +103,8 @@ def main(config: Config, world: World) -> None:
     )
     torch.manual_seed(config.seed)
     classes = 1 + max(int(images.labels.max()) for images in (pool, val, test))
-    model = build_model(config.model, pool[0][0].shape, classes)
+    names, shape = class_names(config.dataset, pool, classes), tuple(pool[0][0].shape)
+    model = build_model(config.model, shape, len(names))
     plain = build_run(PLAIN, copy.deepcopy(model), train, val, config, world)
     ours = build_run(OURS, model, train, val, config, world)
     world.print(
@@ -117,6 +122,11 @@ def main(config: Config, world: World) -> None:
         before_move.append(evaluate(ours.model, unseen))
 
     train_side_by_side(runs, imperfect, trusted, checkpoint, config, world, remember_scores)
+    output, weights = Path(config.output), whole_weights(ours.model)
+    has_files = config.dataset == "folder"
+    if world.rank == 0:
+        saved = SavedModel(ours.model, names, shape, "bilinear" if has_files else "box")
+        save_model(output / "model", saved, config.model, weights)
 
     print_accuracy(PLAIN, plain.model, unseen, world)
     lengths = config.fine_tune_steps
@@ -124,15 +134,19 @@ def main(config: Config, world: World) -> None:
         print_accuracy(fine_tuned(steps), plain.model, unseen, world)
     print_accuracy(OURS, ours.model, unseen, world)
     report = cast(StackelbergOptimizer, ours.optimizer).report()
-    print_held_out_loss(report, world)
-    on_train, after_move = evaluate(ours.model, imperfect), evaluate(ours.model, unseen)
+    world.print(f"\n{report}\n\nModel: {output / 'model'}")
+    disputes, after_move = find_disputes(ours.model, imperfect, names), evaluate(ours.model, unseen)
 
     if world.rank == 0:
-        plot = Path(config.output) / "training.png"
+        table, plot, gallery = (output / x for x in ("disputed.csv", "training.png", "changes.png"))
+        rows = [(train.origin(x.row), x.label, x.suggested, x.loss) for x in disputes]
+        write_csv(table, ("file" if has_files else "row", "label", "suggested", "loss"), rows)
+        print(f"The {len(rows)} training images whose labels the model disputes: {table}")
         save_plot(plot, {name: run.curve for name, run in runs.items()}, report.history)
-        gallery, names = plot.with_name("changes.png"), class_names(config.dataset, pool, classes)
-        save_gallery(gallery, train, on_train, before_move[0], after_move, names)
+        save_gallery(gallery, train, disputes, before_move[0], after_move, names)
         print(f"Plot: {plot}\nWhat the leader changed: {gallery}")
+        if save_report_plot(output / "report.png", report, names):
+            print(f"Held-out recall by class: {output / 'report.png'}")
     checkpoint.delete()
 
 
@@ -149,5 +163,5 @@ if __name__ == "__main__":
         config = load_config(Path(words.pop(0)) if has_file else None, words)
         with launched(config.timeout) as world:
             main(config, world)
-    except (ValueError, FileNotFoundError) as error:
+    except (ValueError, OSError) as error:
         parser.exit(2, f"error: {error}\n")

@@ -4,7 +4,8 @@
 
 By default it learns Python's standard library, and keeps the English of Python's built-in manual
 and a run of dates. The loss on each kept kind may rise by `--max-rise`. All are measured before and
-after, on parts that neither the training nor the leader sees.
+after, on parts that neither the training nor the leader sees. The model, or its adapters, and the
+tokenizer are saved in Hugging Face's format.
 """
 
 import argparse
@@ -44,13 +45,14 @@ def build_parser() -> argparse.ArgumentParser:
     add("--batch-size", type=int, default=4)
     add("--length", type=int, default=48, help="tokens per example")
     add("--examples", type=int, default=128, help="in each kept set and each test set")
+    add("--output", type=Path, default=OUTPUT, help="the folder for the model and the plot")
     add("--plain", action="store_true", help="use plain AdamW, for comparison")
     # These abbreviations of --keep would otherwise fit two options.
     add("--k", "--ke", "--kee", dest="keep", type=Path, nargs="+", help=argparse.SUPPRESS)
     return parser
 
 
-def load_sets(options: argparse.Namespace) -> dict[str, Examples]:
+def load_sets(options: argparse.Namespace, tokenizer: Any) -> dict[str, Examples]:
     """For each kind of text, the examples that are used, and others that stay unseen."""
     kinds = {
         "new": texts.read(options.learn) if options.learn else texts.code(),
@@ -58,7 +60,7 @@ def load_sets(options: argparse.Namespace) -> dict[str, Examples]:
     }
     if options.keep_also or not options.keep:
         kinds["also kept"] = texts.read(options.keep_also) if options.keep_also else texts.dates()
-    tokenizer, size, sets = AutoTokenizer.from_pretrained(options.model), options.examples, {}
+    size, sets = options.examples, {}
     for name, text in kinds.items():
         tokens = torch.tensor(tokenizer(text, verbose=False)["input_ids"], dtype=torch.long)
         if (count := len(tokens) // options.length) < 2 * size:
@@ -84,10 +86,12 @@ def mean_loss(model: Any, examples: Examples) -> float:
 
 
 def main(options: argparse.Namespace) -> None:
-    sets = load_sets(options)
+    tokenizer = AutoTokenizer.from_pretrained(options.model)
+    sets, folder = load_sets(options, tokenizer), options.output / "model"
+    folder.mkdir(parents=True, exist_ok=True)  # A fault shows now, and not after the training.
     new, kept = sets.pop("new"), [name for name in ("kept", "also kept") if name in sets]
     arguments = TrainingArguments(
-        str(OUTPUT),
+        str(options.output),
         max_steps=options.steps,
         learning_rate=options.lr or (2e-3 if options.lora else 2e-4),
         weight_decay=0.01,
@@ -113,15 +117,21 @@ def main(options: argparse.Namespace) -> None:
     trainer.train()
 
     results = {"seconds": time.perf_counter() - began, **bounds["kept"], "before": before}
+    # transformers would load the adapters of an earlier run in place of a whole model.
+    (folder / ("config.json" if options.lora else "adapter_config.json")).unlink(missing_ok=True)
+    model.save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
+    results["model"] = str(folder)
     results["after"] = {name: mean_loss(model, examples) for name, examples in sets.items()}
     if stackelberg is not None:
-        report = stackelberg.report()
+        report, plot = stackelberg.report(), options.output / "limits.png"
+        print(report)
         first = {
             key: getattr(report.limits["kept"], key) for key in ("val_loss", "rise", "rise_error")
         }
-        results["report"], results["plot"] = first | report.scalars(""), str(OUTPUT / "limits.png")
+        results["report"], results["plot"] = first | report.scalars(""), str(plot)
         allowed = options.max_rise if options.slack is None else options.slack
-        save_plot(OUTPUT / "limits.png", report.history, dict.fromkeys(kept, allowed))
+        save_plot(plot, report.history, dict.fromkeys(kept, allowed))
     print(json.dumps(results, indent=2))
 
 

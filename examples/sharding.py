@@ -1,10 +1,12 @@
 """Spreads a model's weights over the ranks with FSDP2."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import torch.distributed as dist
 from launch import World
-from torch import nn
+from torch import Tensor, nn
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_model_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
@@ -20,6 +22,12 @@ def shard(model: nn.Module, world: World) -> nn.Module:
     for module in [*_blocks(model), model]:
         fully_shard(module, mesh=mesh)
     return model
+
+
+def whole_weights(model: nn.Module) -> dict[str, Tensor]:
+    """The state dict on rank 0's CPU, whether the model is sharded or not. All ranks call this."""
+    options = StateDictOptions(full_state_dict=True, cpu_offload=True)
+    return cast(dict[str, Tensor], get_model_state_dict(model, options=options))
 
 
 def _blocks(module: nn.Module) -> Iterator[nn.Module]:

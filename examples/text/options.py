@@ -12,6 +12,12 @@ def build_parser(description: str) -> argparse.ArgumentParser:
     add("weak", type=Path, help="a CSV file of text whose labels may be wrong")
     add("trusted", type=Path, help="a CSV file of text whose labels you trust")
     add("--test", type=Path, help="a CSV file on which to compare with plain AdamW")
+    add(
+        "--output",
+        type=Path,
+        default=Path("runs/text_classification"),
+        help="the folder for the model and the disputed rows (default: %(default)s)",
+    )
     add("--text-column", default="text", help="its name in the header (default: %(default)s)")
     add("--label-column", default="label", help="its name in the header (default: %(default)s)")
     add("--encoding", help="of the files that are not in Unicode, such as cp1252")
@@ -32,7 +38,7 @@ def build_parser(description: str) -> argparse.ArgumentParser:
         metavar="STEPS",
         help="the lengths of fine-tuning to compare with (default: 50)",
     )
-    add("--suspects", type=count, default=20, help="rows to list (default: %(default)s)")
+    add("--suspects", type=count, default=20, help="rows to print (default: %(default)s)")
     add("--seed", type=int, default=0, help="of the head, order and dropout (default: %(default)s)")
     return parser
 

@@ -1,4 +1,4 @@
-"""Reads labelled text from a CSV file, however a spreadsheet saved it."""
+"""Reads text, with or without labels, from a CSV file, however a spreadsheet saved it."""
 
 import csv
 import io
@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,20 +21,43 @@ _TOTAL = re.compile(r"(grand |sub-? ?)?(totals?|sum)( rows| count)?[:.]?", re.IG
 class Row(NamedTuple):
     line: int  # Where it starts in the file, from 1
     text: str
-    label: str  # In lower case
+    label: str = ""  # In lower case, and the same for all spellings
+    spelling: str = ""  # Of the label, as the file has it
 
 
 def read_rows(
-    path: Path, text_column: str = "text", label_column: str = "label", encoding: str | None = None
+    path: Path,
+    text_column: str = "text",
+    label_column: str | None = "label",
+    encoding: str | None = None,
 ) -> list[Row]:
     """The rows below the header. `encoding` serves for a file that is not in Unicode."""
-    columns = [_tidy(name).lower() for name in (text_column, label_column)]
+    columns = [_tidy(name).lower() for name in (text_column, label_column) if name is not None]
+    with _naming(path):
+        return _rows(_lines(path, encoding), columns)
+
+
+def read_lines(path: Path, encoding: str | None = None) -> list[Row]:
+    """Each line of a plain file that is not empty, as a row without a label."""
+    with _naming(path):
+        lines = enumerate(map(_tidy, _lines(path, encoding)), 1)
+        if not (rows := [Row(number, text) for number, text in lines if text]):
+            raise ValueError("it is empty.")
+        return rows
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
     try:
-        return _rows(_decode(path.read_bytes(), encoding), columns)
+        yield
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror}.") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _lines(path: Path, encoding: str | None) -> list[str]:
+    return io.StringIO(_decode(path.read_bytes(), encoding), newline="").readlines()
 
 
 def _decode(raw: bytes, fallback: str | None) -> str:
@@ -52,8 +76,7 @@ def _decode(raw: bytes, fallback: str | None) -> str:
     )
 
 
-def _rows(content: str, columns: list[str]) -> list[Row]:
-    lines = io.StringIO(content, newline="").readlines()
+def _rows(lines: list[str], columns: list[str]) -> list[Row]:
     start, separator, header = _find_header(lines, columns)
     rows = []
     for line, cells in _records(lines, start, separator):
@@ -67,7 +90,7 @@ def _rows(content: str, columns: list[str]) -> list[Row]:
         record = dict(zip(header, cells, strict=False))
         if missing := [name for name in columns if not record.get(name)]:
             raise ValueError(f"line {line} has no {missing[0]}. Fill it in, or delete the row.")
-        text, label = (record[name] for name in columns)
+        text, label, *_ = *(record[name] for name in columns), ""
         if _FORMULA_ERROR.fullmatch(label):
             raise ValueError(
                 f"line {line} has the spreadsheet error {label} as its label. Mend the formula, or "
@@ -78,10 +101,10 @@ def _rows(content: str, columns: list[str]) -> list[Row]:
                 f"line {line} has {label} as its label, which marks a missing value. Fill it in, "
                 "or delete the row."
             )
-        rows.append(Row(line, text, _class_name(label)))
+        rows.append(Row(line, text, _class_name(label), label))
     if not rows:
         raise ValueError("there are no rows below the header.")
-    _refuse_totals(rows)
+    _refuse_totals([row for row in rows if row.label])
     return rows
 
 
@@ -106,7 +129,7 @@ def _has_words(row: Row) -> bool:
 
 
 def _find_header(lines: list[str], columns: list[str]) -> tuple[int, str, list[str]]:
-    """The number of the first line that names both columns, its separator, and its names."""
+    """The number of the first line that names all columns, its separator, and its names."""
     for number, line in enumerate(lines, 1):
         for separator in _SEPARATORS:
             cells = next(
@@ -122,6 +145,11 @@ def _find_header(lines: list[str], columns: list[str]) -> tuple[int, str, list[s
             return number, separator, names
     first = next(filter(None, map(_tidy, lines)), None)
     found = f"it begins with {first[:60]!r}" if first else "it is empty"
+    if len(columns) == 1:
+        raise ValueError(
+            f"no line names the column {columns[0]!r}; {found}. Add a header, or pass "
+            "--text-column, or --lines if each line is one text."
+        )
     raise ValueError(
         f"no line names the columns {columns[0]!r} and {columns[1]!r}; {found}. Add a header, or "
         "pass --text-column and --label-column."

@@ -22,9 +22,7 @@ def load_splits(
     if name == "folder":
         pool, val, test = _folders(Path(root), image_size or 32, seed)
     else:
-        pool, test = (
-            Images.of(*_resized(pair, image_size)) for pair in _packaged(name, root, seed)
-        )
+        pool, test = _packaged(name, root, image_size, seed)
         val = None
     if val is None:
         if not 0 < val_size < len(pool):
@@ -41,16 +39,18 @@ def class_names(dataset: str, images: Images, count: int) -> list[str]:
         from torchvision.datasets import FashionMNIST
 
         return list(FashionMNIST.classes)
+    if dataset == "cifar10":
+        return "airplane automobile bird cat deer dog frog horse ship truck".split()  # noqa: SIM905
     return [str(label) for label in range(count)]
 
 
-def _packaged(name: str, root: str, seed: int) -> tuple[Pair, Pair]:
+def _packaged(name: str, root: str, size: int | None, seed: int) -> tuple[Images, Images]:
     if name == "digits":
         from sklearn.datasets import load_digits
 
         digits = load_digits()
         images, labels = torch.tensor(digits.images)[:, None] / 16, torch.tensor(digits.target)
-        return split((images.float(), labels.long()), 0.3, stratify=labels, seed=seed)
+        return _divided(_resized((images.float(), labels.long()), size), 0.3, seed)
     from torchvision import datasets
 
     if name == "fashion_mnist":
@@ -63,11 +63,11 @@ def _packaged(name: str, root: str, seed: int) -> tuple[Pair, Pair]:
         )
     else:
         raise ValueError(f"dataset={name!r} is unknown. Choose one of {', '.join(DATASETS)}.")
-    return train, test
+    return _resized(train, size), _resized(test, size)
 
 
-def _resized(pair: Pair, size: int | None) -> Pair:
-    return pair if size is None else (F.adaptive_avg_pool2d(pair[0], size), pair[1])
+def _resized(pair: Pair, size: int | None) -> Images:
+    return Images.of(pair[0] if size is None else F.adaptive_avg_pool2d(pair[0], size), pair[1])
 
 
 def _folders(root: Path, size: int, seed: int) -> tuple[Images, Images | None, Images]:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import torch
+from disputes import Dispute
 from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 from training import Scores
@@ -14,21 +15,20 @@ _MOST_CLASSES = 20
 
 
 def save_gallery(
-    path: Path, train: Images, on_train: Scores, before: Scores, after: Scores, names: list[str]
+    path: Path,
+    train: Images,
+    disputes: list[Dispute],
+    before: Scores,
+    after: Scores,
+    names: list[str],
 ) -> None:
     """`before` and `after` are the scores on the test set, on either side of the leader's move."""
     figure = Figure(figsize=(12, 4.4), layout="constrained")
     grid = figure.add_gridspec(1, 2, width_ratios=(1.15, 1))
     left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    _draw_disputed(left, train, on_train, names)
+    _draw_disputed(left, train, disputes[: _ROWS * _COLUMNS])
     _draw_accuracies(right, before, after, names)
     figure.savefig(path, dpi=100)
-
-
-def most_disputed(scores: Scores, count: int) -> list[int]:
-    """The rows that the model would label otherwise, the one with the highest loss first."""
-    order = scores.losses.argsort(descending=True)
-    return order[(scores.predictions != scores.labels)[order]][:count].tolist()
 
 
 def class_accuracies(scores: Scores, classes: int) -> Tensor:
@@ -37,16 +37,14 @@ def class_accuracies(scores: Scores, classes: int) -> Tensor:
     return 100 * right.bincount(minlength=classes) / scores.labels.bincount(minlength=classes)
 
 
-def _draw_disputed(figure: SubFigure, train: Images, scores: Scores, names: list[str]) -> None:
-    rows = most_disputed(scores, _ROWS * _COLUMNS)
+def _draw_disputed(figure: SubFigure, train: Images, disputes: list[Dispute]) -> None:
     title = "The most disputed training images: their label → the steered model's"
-    figure.suptitle(title if rows else "The steered model disputes no training label")
+    figure.suptitle(title if disputes else "The steered model disputes no training label")
     for k, axes in enumerate(figure.subplots(_ROWS, _COLUMNS).flat):
         axes.axis("off")
-        for row in rows[k : k + 1]:
+        for row, _, label, prediction in disputes[k : k + 1]:
             image = train[row][0].permute(1, 2, 0).clamp(0, 1)
             axes.imshow(image.squeeze(2), cmap="gray_r", vmin=0, vmax=1)
-            label, prediction = names[scores.labels[row]], names[scores.predictions[row]]
             separator = "\n" if len(label + prediction) > 8 else " "
             axes.set_title(f"{label}{separator}→ {prediction}", fontsize="medium", parse_math=False)
 

@@ -32,6 +32,11 @@ class Images(Dataset):
             image = marked(image, self.marks[index])
         return image, int(self.labels[index])
 
+    def origin(self, index: int) -> str | int:
+        """The image's file, or else its row in the packaged data set."""
+        row = int(self.rows[index])
+        return self.source.samples[row][0] if isinstance(self.source, ImageFiles) else row
+
     def subset(self, indices: Tensor) -> "Images":
         marks = None if self.marks is None else self.marks[indices]
         return Images(self.source, self.rows[indices], self.labels[indices], marks)

@@ -7,6 +7,8 @@ from torch import nn
 
 from .pretrained import load_pretrained
 
+OWN_MODELS = ("mlp", "cnn", "resnet18")
+
 
 def build_model(name: str, shape: tuple[int, ...], classes: int) -> nn.Module:
     """A classifier for images of `shape`, which is (channels, height, width)."""

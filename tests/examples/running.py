@@ -1,6 +1,7 @@
 """Starts the examples, and reads what they print."""
 
 import contextlib
+import csv
 import io
 import os
 import re
@@ -48,6 +49,12 @@ def torchrun(folder, *words):
     )
     assert result.returncode == 0, result.stderr
     return result.stdout
+
+
+def table(path):
+    """The rows of a CSV file, as dicts."""
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
 
 
 def accuracies(output):

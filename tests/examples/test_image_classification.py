@@ -7,15 +7,20 @@ from pathlib import Path
 from unittest import mock
 
 import image_classification
+import predict_images
 import pytest
 import torch
 from launch import World
+from PIL import Image
+from sklearn.datasets import load_digits
 from vision.checkpoints import Checkpoint
 from vision.config import load_config
+from vision.data import load_splits
+from vision.saving import load_model
 
 from ..processes import on_ranks
 from .pictures import write_colours
-from .running import ROOT, accuracies, torchrun
+from .running import ROOT, accuracies, table, torchrun
 
 SCRIPT, DIGITS = ROOT / "examples/image_classification.py", ROOT / "configs/digits.yaml"
 CPU = torch.device("cpu")
@@ -28,18 +33,32 @@ def example(*overrides, file=DIGITS, rank=0, size=1):
 
 
 def without_pictures():
-    return mock.patch.multiple(
-        image_classification, save_plot=mock.DEFAULT, save_gallery=mock.DEFAULT
-    )
+    savers = dict.fromkeys(("save_plot", "save_gallery"), mock.DEFAULT)
+    return mock.patch.multiple(image_classification, save_report_plot=lambda *_: False, **savers)
+
+
+def predicted(*words):
+    predict_images.main(predict_images.build_parser().parse_args([*words, "--output=labels.csv"]))
+    return {row["file"]: row["label"] for row in table("labels.csv")}
 
 
 def test_the_demo():
-    results = accuracies(example())
+    results = accuracies(output := example())
+    assert "The move helped" in output
     assert list(results) == ["AdamW", "AdamW + 50 fine-tuning steps", "Stackelberg"]
     plain, fine_tuned, ours = results.values()
     assert plain < 75
     assert min(fine_tuned, ours) > 88
-    assert {path.name for path in Path("runs/digits").iterdir()} == {"training.png", "changes.png"}
+    files = {"model", "disputed.csv", "training.png", "changes.png", "report.png"}
+    assert {path.name for path in Path("runs/digits").iterdir()} == files
+
+    digits, disputed = load_digits(), table("runs/digits/disputed.csv")[:100]
+    assert sum(int(row["label"]) != digits.target[int(row["row"])] for row in disputed) > 90
+    Path("new").mkdir()
+    for k, image in enumerate(digits.images[:100]):
+        Image.fromarray((image * 255 / 16).astype("uint8")).resize((32, 32), 0).save(f"new/{k}.png")
+    labels = predicted("runs/digits/model", "new")
+    assert sum(labels[f"new/{k}.png"] == str(digits.target[k]) for k in range(100)) > 85
 
 
 @pytest.mark.parametrize("model", ["cnn", "resnet18"])
@@ -51,6 +70,22 @@ def test_image_folders(model):
         output = example(*overrides, file=ROOT / "configs/folder.yaml")
     assert "24 training, 20 validation and 6 test images" in output
     assert accuracies(output)["Stackelberg"] == 100
+    labels = predicted("runs/folder/model", "images/val", "images/train/a/0.png")
+    assert (
+        [Path(file).parent.name for file in labels]
+        == [*labels.values()]
+        == [*"b" * 10, *"c" * 10, "a"]
+    )
+
+
+def test_a_misfiled_image_is_listed_by_its_name():
+    write_colours(Path("images"), train="abc", val="abc", test="abc")
+    Path("images/train/a/3.png").rename("images/train/b/stray.png")
+    with without_pictures():
+        overrides = "model=mlp", "steps=15", "image_size=4", "stackelberg.budget=1"
+        example(*overrides, "fine_tune_steps=[]", file=ROOT / "configs/folder.yaml")
+    (row,) = table("runs/folder/disputed.csv")
+    assert (row["file"], row["label"], row["suggested"]) == ("images/train/b/stray.png", "b", "a")
 
 
 def test_only_the_options_that_were_set_reach_the_optimizer(monkeypatch):
@@ -112,11 +147,16 @@ def test_a_resumed_run_ends_like_a_whole_one(tmp_path, size, shard):
         first, second = on_ranks(size, tmp_path, whole_and_resumed, *arguments)
         assert second[:2] == (("", None), ("", None))
     (whole, curves), (resumed, resumed_curves), files = first
-    assert files == ["checkpoint-20.shards"] * shard + ["checkpoint.pt"]
+    assert files == ["checkpoint-20.shards"] * shard + ["checkpoint.pt", "disputed.csv", "model"]
     assert resumed == whole.replace("Starting at step 0", "Resuming from step 20") != whole
     assert resumed_curves == curves
     assert [accuracy > 80 for accuracy in accuracies(resumed).values()] == [True] * 3
-    assert list((tmp_path / "run").iterdir()) == []
+    assert not list((tmp_path / "run").glob("checkpoint*"))
+    saved, (_, _, test) = load_model(tmp_path / "run/model"), load_splits("digits", "", None, 60, 0)
+    is_right = saved.model(test.source[test.rows]).argmax(1) == test.labels
+    assert 100 * is_right.float().mean() == pytest.approx(
+        accuracies(resumed)["Stackelberg"], abs=0.3
+    )
 
 
 SHARDED = "shard=true", "model=cnn", "task=clean", "lr=0.01", "steps=31", "checkpoint_every=30"

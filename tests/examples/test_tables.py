@@ -1,10 +1,12 @@
 """The text example's CSV files, as spreadsheets and people save them."""
 
+import csv
 import unicodedata
 from pathlib import Path
 
 import pytest
-from text.tables import read_rows
+from spreadsheets import write_csv
+from text.tables import read_lines, read_rows
 
 TEXT = 'text,label\nun café,food\n"one, ""two""; three",number\n'
 ROWS = [("un café", "food"), ('one, "two"; three', "number")]
@@ -39,12 +41,12 @@ SAME = {
 
 @pytest.mark.parametrize("name", SAME)
 def test_saved_differently_read_the_same(name):
-    assert [row[1:] for row in read(SAME[name])] == ROWS
+    assert [row[1:3] for row in read(SAME[name])] == ROWS
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
 def test_a_named_encoding_serves_only_files_that_are_not_unicode(encoding):
-    assert [row[1:] for row in read(TEXT.encode(encoding), encoding="cp1252")] == ROWS
+    assert [row[1:3] for row in read(TEXT.encode(encoding), encoding="cp1252")] == ROWS
 
 
 def test_a_whole_number_is_one_class_with_or_without_decimals():
@@ -61,7 +63,7 @@ def test_lines_are_those_of_the_file():
     rows = read(
         'Title\nq,kind\n\n"two\nlines",NA\nnull,None\n', text_column="Q", label_column="kind"
     )
-    assert rows == [(4, "two lines", "na"), (6, "null", "none")]
+    assert rows == [(4, "two lines", "na", "NA"), (6, "null", "none", "None")]
 
 
 @pytest.mark.parametrize(
@@ -88,3 +90,23 @@ def test_lines_are_those_of_the_file():
 def test_faults_are_named(content, message):
     with pytest.raises(ValueError, match=f"rows.csv: {message}"):
         read(content)
+
+
+def test_texts_without_labels():
+    assert read('id;Text\n1;a, b\n\n2;"c"', label_column=None) == [
+        (2, "a, b", "", ""),
+        (4, "c", "", ""),
+    ]
+    with pytest.raises(ValueError, match="no line names the column 'text'.* --lines"):
+        read('why, "though\r\n\r\ntext\r\n'.encode("utf-16"), label_column=None)
+    assert [row[:2] for row in read_lines(Path("rows.csv"))] == [(1, 'why, "though'), (3, "text")]
+
+
+def test_a_written_cell_stays_text():
+    converted = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=1", "＝1", "007", "1e5", "1/2", "1" * 20]
+    plain = ["un café", 'a, "b"; =c', "12", "-1", "0", "3 wishes", ""]
+    write_csv(Path("out/rows.csv"), ["loss", "text"], [(-0.5, x) for x in converted + plain])
+    content = Path("out/rows.csv").read_text("utf-8")
+    assert content.startswith('\ufeff"loss","text"\n-0.5,"')
+    cells = [text for _, text in csv.reader(content.splitlines()[1:])]
+    assert cells == [f"'{x}" for x in converted] + plain

@@ -1,14 +1,15 @@
 """What the image and text examples share."""
 
 import copy
-from types import SimpleNamespace
 
 import pytest
 import torch
 import torch.nn.functional as F
+from disputes import find_disputes
 from fine_tuning import fine_tune
 from launch import World
-from results import print_held_out_loss
+from results import macro_f1
+from sklearn.metrics import f1_score
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from training import batch_rows, evaluate
@@ -60,8 +61,20 @@ def test_no_rank_goes_without_examples():
         next(batch_rows(100, 4, range(1), 0, World(CPU, 0, 8)))
 
 
-def test_the_held_out_loss_is_printed_if_there_is_one(capsys):
-    for loss in (None, 0.25):
-        print_held_out_loss(SimpleNamespace(held_out_loss=loss), World(CPU))
-    (line,) = capsys.readouterr().out.splitlines()
-    assert "held-out loss: 0.250" in line
+def test_macro_f1_is_that_of_scikit_learn():
+    outputs, targets = torch.randn(40, 6), torch.randint(4, (40,))
+    outputs[:, 5] = -9  # This class is neither a target nor a prediction.
+    expected = f1_score(targets, outputs.argmax(1), average="macro")
+    assert float(macro_f1(outputs, targets)) == pytest.approx(expected)
+
+
+def test_disputes_are_the_wrongly_predicted_rows_by_their_loss():
+    model = nn.Linear(3, 3)
+    model.load_state_dict({"weight": torch.eye(3), "bias": torch.zeros(3)})
+    logits = torch.tensor([[0, 1, 0], [0.1, 0, 0], [0, 0, 3], [5, 0, 0], [0, 2, 0]])
+    data = DataLoader(TensorDataset(logits, torch.zeros(5, dtype=torch.long)), 2)
+    assert find_disputes(model, data, [*"abc"]) == [
+        (2, 3.095, "a", "c"),
+        (4, 2.24, "a", "b"),
+        (0, 1.551, "a", "b"),
+    ]

@@ -11,8 +11,10 @@ from PIL import Image
 from torch.utils.data import default_collate
 from vision.corruptions import TASKS, corrupt
 from vision.data import load_splits
+from vision.folders import read_image
 from vision.images import Images
 from vision.models import build_model
+from vision.saving import SavedModel, load_model, save_model
 
 from .pictures import write_colours
 
@@ -92,6 +94,27 @@ def test_a_backbone_has_its_weights_and_its_normalisation(channels):
     features = original.forward_head(original.forward_features(normalised), pre_logits=True)
     assert model.fc.out_features == 7
     torch.testing.assert_close(model.eval()(x), model.fc(features))
+
+
+@pytest.mark.parametrize("name", ["backbone", "resnet18"])
+def test_timm_alone_reproduces_a_saved_model_with_its_preprocessing(name):
+    saved_backbone("test_resnet", mean=(0.1, 0.2, 0.3), std=(0.5, 0.25, 2.0))
+    model, classes = build_model(name, (3, 16, 16), 2).eval(), ["café", "tea"]
+    saved = SavedModel(model, classes, (3, 16, 16), "bilinear")
+    save_model(Path("saved"), saved, name, model.state_dict())
+    Image.fromarray(torch.randint(256, (30, 41, 3), dtype=torch.uint8).numpy()).save("new.png")
+    theirs = timm.create_model("local-dir:saved", pretrained=True).eval()
+    prepare = timm.data.create_transform(**timm.data.resolve_model_data_config(theirs))
+    expected = model(x := read_image("new.png", 16)[None])
+    with Image.open("new.png") as image:
+        torch.testing.assert_close(theirs(prepare(image)[None]), expected)
+    torch.testing.assert_close(load_model(Path("saved")).model(x), expected)
+    assert theirs.pretrained_cfg["label_names"] == load_model(Path("saved")).classes == classes
+
+
+def test_a_folder_without_a_saved_model_is_named():
+    with pytest.raises(ValueError, match="runs is not a model that image_classification.py"):
+        load_model(Path("runs"))
 
 
 def test_a_backbone_for_one_size_says_which():
