@@ -76,7 +76,10 @@ def _model_args(name: str, channels: int) -> dict[str, Any]:
     """What timm needs, beside the architecture's name, in order to build the same layers."""
     if name in OWN_MODELS:
         return {"in_chans": channels}
-    from timm.models import load_model_config_from_hf, load_model_config_from_path
+    from timm.models import load_model_config_from_hf
 
-    load = load_model_config_from_path if Path(name).is_dir() else load_model_config_from_hf
-    return {key: x for key, x in load(name)[2].items() if key != "num_classes"}
+    if Path(name).is_dir():
+        args = json.loads((Path(name) / "config.json").read_bytes()).get("model_args") or {}
+    else:
+        args = load_model_config_from_hf(name)[2]
+    return {key: value for key, value in args.items() if key != "num_classes"}

@@ -98,8 +98,8 @@ def test_texts_without_labels():
         (4, "c", "", ""),
     ]
     with pytest.raises(ValueError, match="no line names the column 'text'.* --lines"):
-        read('why, "though\r\n\r\ntext\r\n'.encode("utf-16"), label_column=None)
-    assert [row[:2] for row in read_lines(Path("rows.csv"))] == [(1, 'why, "though'), (3, "text")]
+        read('why, "though\r\n\r\nwho\r\n'.encode("utf-16"), label_column=None)
+    assert [row[:2] for row in read_lines(Path("rows.csv"))] == [(1, 'why, "though'), (3, "who")]
 
 
 def test_a_written_cell_stays_text():

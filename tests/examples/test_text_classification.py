@@ -28,6 +28,7 @@ def encoder(tmp_path_factory):
     BertTokenizerFast.from_pretrained(folder).save_pretrained(folder)
     torch.manual_seed(0)
     sizes = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 1}
+    sizes["initializer_range"] = 0.1  # So that the first token hears of the others from the start
     BertModel(BertConfig(vocab_size=len(words), num_attention_heads=2, **sizes)).save_pretrained(
         folder
     )
@@ -49,7 +50,7 @@ def example(encoder, capsys):
     write("test.csv", KINDS, FILLERS[10:])
 
     def run(*words):
-        words = "weak.csv", "trusted.csv", "--model", encoder, "--lr=0.02", *words
+        words = "weak.csv", "trusted.csv", "--model", encoder, "--lr=0.003", *words
         text_classification.main(build_parser("").parse_args(words))
         return capsys.readouterr().out
 
