@@ -11,6 +11,8 @@ resumes from its last checkpoint when it is started again.
 
 import argparse
 import copy
+import io
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import cast
@@ -151,6 +153,8 @@ def main(config: Config, world: World) -> None:
 
 
 if __name__ == "__main__":
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # The terminal may know only ASCII.
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -6,8 +6,6 @@ The result is a CSV table of line, label, probability and text.
 """
 
 import argparse
-import io
-import sys
 from pathlib import Path
 
 import torch
@@ -53,8 +51,6 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 if __name__ == "__main__":
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # It may lack the texts' letters.
     parser = build_parser()
     try:
         main(parser.parse_args())

@@ -1,6 +1,7 @@
 """Writes CSV files whose cells a spreadsheet shows as they are."""
 
 import csv
+import io
 import re
 import sys
 import unicodedata
@@ -16,6 +17,8 @@ def write_csv(path: Path | None, header: Sequence[str], rows: Iterable[Sequence[
     """Write to `path`, with the byte-order mark by which Excel knows UTF-8, or else to stdout."""
     table = [header, *([as_text(x) if isinstance(x, str) else x for x in row] for row in rows)]
     if path is None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # It may lack the cells' letters.
         csv.writer(sys.stdout, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(table)
         return
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-_SEPARATORS = ",;\t|"
+_SEPARATORS, _NO_SEPARATOR = ",;\t|", "\x1f"
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # How .xlsx, .ods and .xls files begin
 _FORMULA_ERROR = re.compile(r"#(N/A|NAME\?|(DIV/0|NULL|NUM|REF|VALUE)!)")
 _MISSING = ("nan", "-nan", "<na>", "\\n")  # How pandas, R and databases write a missing value
@@ -142,7 +142,8 @@ def _find_header(lines: list[str], columns: list[str]) -> tuple[int, str, list[s
                 continue
             if twice := [name for name in columns if names.count(name) > 1]:
                 raise ValueError(f"line {number} has two columns {twice[0]!r}. Rename one.")
-            return number, separator, names
+            # In a file of one column, a spreadsheet quotes only its own locale's separator.
+            return number, separator if len(names) > 1 else _NO_SEPARATOR, names
     first = next(filter(None, map(_tidy, lines)), None)
     found = f"it begins with {first[:60]!r}" if first else "it is empty"
     if len(columns) == 1:

@@ -93,6 +93,8 @@ def test_faults_are_named(content, message):
 
 
 def test_texts_without_labels():
+    rows = read('text\na, b\n"c; d"', label_column=None)
+    assert [row.text for row in rows] == ["a, b", "c; d"]
     assert read('id;Text\n1;a, b\n\n2;"c"', label_column=None) == [
         (2, "a, b", "", ""),
         (4, "c", "", ""),
