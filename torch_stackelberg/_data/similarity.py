@@ -1,4 +1,4 @@
-"""Compares examples by their contents: equal inputs, nearly equal ones, and their scale."""
+"""Compares examples by their contents: equal inputs, nearly equal ones, and whole samples."""
 
 import zlib
 from collections.abc import Iterator, Sequence
@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .batches import is_texts, row_keys
+from .batches import Batch, is_dense, is_texts, leaves, row_keys
 from .datasets import Data
 from .inputs import input_columns, read_unpadded
 from .randomness import CPU
@@ -20,6 +20,7 @@ _CLOSER = 1 / 3
 # most examples have near-copies, only those count that lie within this share of a typical distance.
 _VERY_CLOSE = 0.08
 _MOST_COPIES = 64  # Of one example
+_PERMUTATIONS, _SIGNIFICANCE = 200, 0.02
 
 
 def summarise_inputs(data: Data, places: Sequence[int]) -> tuple[Tensor | None, list[Sketch]]:
@@ -27,6 +28,27 @@ def summarise_inputs(data: Data, places: Sequence[int]) -> tuple[Tensor | None, 
     pairs = [(_features(x), sketch(x)) for x in _widest_inputs(data, places)]
     sketches = [runs for _, part in pairs for runs in part]
     return (torch.cat([x for x, _ in pairs]) if pairs else None), sketches
+
+
+def column_features(data: Data, places: Sequence[int]) -> list[Tensor]:
+    """A table for each column of the batches, or none at all if the batches differ in those."""
+    rows = [
+        [torch.cat([*map(_features, _as_tensors(x))]) for x in _columns(batch)]
+        for _, batch in read_unpadded(data, places)
+    ]
+    is_regular = len(set(map(len, rows))) == 1
+    return list(map(torch.cat, zip(*rows, strict=True))) if is_regular else []
+
+
+def have_equal_means(first: Tensor, second: Tensor) -> bool:
+    """A permutation test: whether random divisions of the rows give means as far apart as these."""
+    rows = torch.cat([first, second])
+    signs = rows.new_tensor([1 / len(first)] * len(first) + [-1 / len(second)] * len(second))
+    generator = torch.Generator(CPU).manual_seed(0)
+    orders = torch.rand(_PERMUTATIONS, len(rows), generator=generator, device=CPU).argsort(1)
+    rows = rows - rows[0]  # A constant column then gives zeros, and not rounding errors.
+    is_as_far = (signs[orders] @ rows).norm(dim=1) >= (signs @ rows).norm()
+    return float(is_as_far.float().mean()) > _SIGNIFICANCE
 
 
 def nearest_copies(features: Tensor) -> list[int]:
@@ -70,6 +92,12 @@ def input_moments(data: Data, places: Sequence[int]) -> list[list[float]]:
 def _widest_inputs(data: Data, places: Sequence[int]) -> Iterator[Tensor]:
     columns = (x for _, batch in read_unpadded(data, places) for x in input_columns(batch)[:1])
     return (tensor for x in columns for tensor in _as_tensors(x))
+
+
+def _columns(batch: Batch) -> list[Any]:
+    """The texts and tensors with a row for each example, on the CPU."""
+    columns = [x for x in leaves(batch.content) if is_texts(x) or (is_dense(x) and x.ndim)]
+    return [x if is_texts(x) else x.cpu() for x in columns if len(x) == batch.size > 0]
 
 
 def _as_tensors(column: Any) -> list[Tensor]:

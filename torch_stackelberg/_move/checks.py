@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._data.datasets import Examples
 from .._data.randomness import CPU
-from .._data.similarity import input_keys, input_moments
+from .._data.similarity import column_features, have_equal_means, input_keys, input_moments
 from .._objective.groups import Groups
 from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
@@ -17,6 +17,7 @@ from .._warnings import warn
 
 _LEAST_EXAMPLES = 8  # Two to hold out in each fold
 _MOST_CHECKED, _SAMPLED = 2**11, 32  # Of a larger set than the first, a sample is checked.
+_COMPARED = 256  # The examples of each set that show whether the two differ
 # Reading a Dataset can be slow. So a large one is sampled, and a huge one is not searched.
 _MOST_READ, _MOST_SECONDS = 2**22, 2.0
 _LISTED = 10  # The rows that a warning names
@@ -58,6 +59,20 @@ def check_trusted_set(val: ValidationLoss, train: TrainingLoss | None) -> bool:
         _warn_of_overlap(val, train)
         _warn_of_scale(val, train)
     return True
+
+
+def resembles_training_set(val: ValidationLoss, train: TrainingLoss, most: int) -> bool:
+    """Whether no column of the batches, inputs or labels, tells the two sets apart.
+
+    It does not ask the model, whose overfitting would make any new examples look different.
+    """
+    count = min(most, _COMPARED) / val.ranks.size
+    mine = [column_features(loss.data, loss.sample(count, 0)) for loss in (val, train)]
+    sets = [[x for x in by_rank if x] for by_rank in zip(*val.ranks.gather(mine), strict=True)]
+    if not all(sets) or len({len(columns) for by_rank in sets for columns in by_rank}) > 1:
+        return False
+    joined = (map(torch.cat, zip(*by_rank, strict=True)) for by_rank in sets)
+    return val.ranks.all(all(map(have_equal_means, *joined)))
 
 
 def _checked_places(val: ValidationLoss) -> list[int]:
