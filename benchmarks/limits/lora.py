@@ -25,9 +25,9 @@ from benchmarks.limits.task_pairs import TaskPair, token_loss
 from benchmarks.limits.text_pairs import lora
 from torch_stackelberg import StackelbergOptimizer
 
-LENGTHS, LIMITS, SEEDS = (60, 300), (0.02, 0.1), range(3)
-RIVALS = [("plain", 0.0), ("replay", 0.03), ("replay", 0.12)]
-RIVALS += [("distillation", 0.03), ("distillation", 0.12)]
+LENGTHS, LIMITS, SEEDS = (60, 300), (0.05, 0.2), range(3)
+RIVALS = [("plain", 0.0), *(("replay", weight) for weight in (0.06, 0.12, 0.25))]
+RIVALS += [("distillation", weight) for weight in (0.12, 0.5)]
 Point = list[float]  # The unseen rise, the loss on new text, and the time over plain training's
 LossOf = Callable[[nn.Module, Tensor, Tensor], Tensor]
 _PACED = 10  # One step in so many is also taken by plain training, whose time it measures.

@@ -54,16 +54,17 @@ def _examples(tokens: list[int], length: int, seed: int, *counts: int) -> list[P
     return [(part[:, :-1], part[:, 1:]) for part in rows[: sum(counts)].split(counts)]
 
 
-def _code_and_english() -> list[list[int]]:
+def _with_english(new: str) -> list[list[int]]:
+    """The tokens of a new text, and those of the manual."""
     from transformers import AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained("distilbert/distilgpt2")
-    return [tokenizer(text, verbose=False)["input_ids"] for text in (texts.code(), texts.english())]
+    return [tokenizer(text, verbose=False)["input_ids"] for text in (new, texts.english())]
 
 
 def language(seed: int) -> TaskPair:
     """distilgpt2 learns Python's standard library, and keeps the English of its manual."""
-    code, english = _code_and_english()
+    code, english = _with_english(texts.code())
     train, test = _examples(code, 32, seed, 2000, 96)
     kept, old_test = _examples(english, 32, seed, 200, 128)
     base = functools.partial(_adamw, rate=2e-4)
@@ -71,15 +72,15 @@ def language(seed: int) -> TaskPair:
 
 
 def lora(seed: int) -> TaskPair:
-    """As `language`, but with adapters of rank 8 and sequences of 16 tokens.
+    """Adapters of distilgpt2 learn the manual with every letter rotated, as if a new language.
 
     To save time, the frozen weights are in bfloat16, and the vocabulary is cut to the tokens that
     occur in the examples.
     """
     from peft import LoraConfig, get_peft_model
 
-    code, english = _code_and_english()
-    sets = [*_examples(code, 16, seed, 1200, 128), *_examples(english, 16, seed, 128, 192)]
+    new, english = _with_english(codecs.encode(texts.english(), "rot13"))
+    sets = [*_examples(new, 16, seed, 1200, 128), *_examples(english, 16, seed, 128, 192)]
     words = torch.cat([tokens for pair in sets for tokens in pair]).unique()
     train, test, kept, old_test = (
         (torch.searchsorted(words, x.contiguous()), torch.searchsorted(words, y.contiguous()))

@@ -173,7 +173,7 @@ def test_a_strong_pull_on_sequences_takes_a_whole_batch_in_every_step(pretrained
     sizes.clear()
     fitted(model, contrary, 10, over_tokens, optimizer)
     assert optimizer.report().multiplier > 1
-    assert sizes == [8] * 10
+    assert sizes == [8] * 20  # One pass for the labels, and one for the starting outputs
 
 
 def test_the_running_rise_follows_a_change_that_noise_cannot_explain(pretrained):

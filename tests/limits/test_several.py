@@ -52,10 +52,7 @@ def test_the_multipliers_are_those_of_scipy_on_a_convex_problem():
         optimizer.zero_grad()
         quadratic_loss(model, data[0][0]).backward()
         optimizer.step()
-    # The leader aims 2% under each target.
-    bounds = [
-        optimize.NonlinearConstraint(value(k), -np.inf, 0.98 * targets[k - 1]) for k in (1, 2)
-    ]
+    bounds = [optimize.NonlinearConstraint(value(k), -np.inf, targets[k - 1]) for k in (1, 2)]
     best = optimize.minimize(value(0), np.zeros(3), method="trust-constr", constraints=bounds)
     expected, found = np.concatenate(best.v), optimizer.report().limits.values()
     assert expected.min() > 0.1

@@ -4,22 +4,12 @@ import pytest
 from torch.utils.tensorboard import SummaryWriter
 
 from ..problems import (
-    TRAIN,
     blobs,
     classifier,
     stackelberg,
     train,
     val_loss,
 )
-
-
-def test_a_leader_that_overshoots_the_target_gives_the_excess_back():
-    model = classifier()
-    optimizer = stackelberg(model, target=0.6)
-    overshot, fit = val_loss(train(model, optimizer, 39)), val_loss(model, TRAIN)
-    train(model, optimizer, [39])
-    assert overshot < 0.55 < 0.57 < val_loss(model) <= 0.6 + 1e-6
-    assert val_loss(model, TRAIN) < fit
 
 
 @pytest.mark.parametrize("base", ["sgd", "adamw"])
@@ -57,3 +47,13 @@ def test_finish_meets_the_target_of_a_run_without_a_length():
     assert val_loss(model) > 0.55
     optimizer.finish()
     assert 0.45 < val_loss(model) <= 0.5 + 1e-6
+
+
+def test_the_report_says_what_the_repair_took():
+    model = classifier()
+    optimizer = stackelberg(model, target=0.5, total_steps=None)
+    before = val_loss(train(model, optimizer, 12))
+    optimizer.finish()
+    (limit,) = optimizer.report().limits.values()
+    assert limit.repaired == pytest.approx(before - val_loss(model), abs=1e-5)
+    assert f"A repair at the end took {limit.repaired:.2g} off" in str(optimizer.report())

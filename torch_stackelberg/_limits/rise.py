@@ -1,13 +1,13 @@
 """A limit with `max_rise`: on new data, the loss may end only so far above where it started.
 
-The leader pulls towards the starting model's outputs on one part of the set. The other part is only
-watched, so its rise is an honest estimate, which has to stay under the limit by a margin.
+The leader pushes on one part of the set: first on its labels, and once those are memorised, on the
+starting model's outputs. The other part is only watched, so its rise stands for that on new data.
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -18,52 +18,24 @@ from .._objective.groups import Groups
 from .._objective.logits import Logits, find_logits
 from .._objective.pull import Pull
 from .._objective.set_loss import LossOf
-from .._objective.validation import ValidationLoss
-from .._report.limit import LimitReport
+from .._report.limit import MARGIN
 from .._warnings import warn
+from .estimate import Row, estimate, measure_rows
 from .starting_model import StartingModel
-from .tracked import LONGEST_HOLD, LimitState, TrackedLimit
+from .tracked import MEASURED_SHARE, LimitState, TrackedLimit
 
-# The margin in standard errors. Rises are skewed, so a sample that understates the rise understates
-# its error too, and the 1.3 of a normal distribution would not give 9 runs in 10.
-_ERRORS = 1.6
-_AIM = 0.95  # Of the limit. The rest is room for noise, which the end would have to take back.
 _SAMPLED, _MOST_WATCHED = 2**12, 2**10
-# Of the starting loss. So much of a rise may be the noise of large steps, which fades with the
-# learning rate. A pull cannot mend it, and adds noise of its own.
+_LEAST_EXAMPLES, _LEAST_LABELS = 32, 2**10  # What the end measures, however short the run was
+_LABEL_WEIGHT = 0.25  # In λ's unit. A held push then adds half as much noise as training has.
+# Of the starting loss. So much of an early rise may be the noise of large steps, which passes by
+# itself. A push cannot mend it, and only slows the learning.
 _STEP_NOISE = 0.1
-_STRONG_PULL = 8.0  # A value of λ. The pull has no labels, so its gradient has little noise.
 
 
+@dataclasses.dataclass(eq=False)
 class RiseLimit(TrackedLimit):
-    def __init__(
-        self,
-        name: str,
-        data: ValidationLoss,
-        has_own_loss: bool,
-        max_rise: float,
-        start: StartingModel,
-    ) -> None:
-        super().__init__(name, data, has_own_loss)
-        self.max_rise, self.start = max_rise, start
-        self._before: dict[tuple[int, ...], Tensor] = {}  # The starting model's rows, by part
-
-    def divide(self) -> None:
-        """Half is watched. Of sequences, which hold many labels each, a quarter is enough."""
-        data, count = self.data, 4 if self.data.has_sequences else 2
-        places = data.sample(_SAMPLED * data.share, 0)
-        groups = Groups.find(data, places)
-        folds = groups.divide(count, count * _MOST_WATCHED)
-        if len(folds) < 2:
-            raise ValueError(
-                f"max_rise holds a part of {data.name} out, but that is one example, one group, or "
-                "one batch whose loss changes if it is divided. Pass more of them."
-            )
-        self._group_of = dict(zip(places, groups.of_place, strict=True))
-        # Either the rows of a pass come in the order of the places, or a pass holds whole groups.
-        order = None if data.shows_examples else self._group_of.__getitem__
-        self.fitted, self.watched = folds[0].fitted, sorted(folds[0].held_out, key=order)
-        self._before.clear()
+    start: StartingModel
+    is_about_new_data = True
 
     def warn_if_too_small(self, state: LimitState) -> None:
         """Warn if the margin would take more than half of the limit.
@@ -76,115 +48,108 @@ class RiseLimit(TrackedLimit):
         has_logits = data.ranks.any(any(c.has_logits for criteria in found for c in criteria))
         variance = 2.0 if has_logits else 4 * abs(state.first_loss)
         labels = math.sqrt(data.labels_per_example)  # Those of one example are not independent.
-        needed = 4 * _ERRORS**2 * variance / labels / self.max_rise if self.max_rise else math.inf
+        needed = 4 * MARGIN**2 * variance / labels / self.bound if self.bound else math.inf
         groups = len(set(self._group_of.values())) / max(len(self._group_of), 1)
         if needed > (count := round(data.count * (groups or 1))):
-            way_out = (
-                f"About {float(f'{needed:.2g}'):,.0f} would do" if self.max_rise else "Raise it"
-            )
+            way_out = f"About {float(f'{needed:.2g}'):,.0f} would do" if self.bound else "Raise it"
             warn(
                 f"With {count} independent examples, {data.name} is too small to resolve "
-                f"max_rise={self.max_rise}: the margin for error will leave little room to learn, "
+                f"max_rise={self.bound}: the margin for error will leave little room to learn, "
                 f"and the rise on new data may still exceed it. {way_out}."
             )
 
-    def loss_of(self, state: LimitState) -> LossOf:
-        evaluator, size = self.data.evaluator, abs(state.first_loss)
+    def check(self, state: LimitState, examples: float) -> None:
+        """Also decide whether the labels still help.
+
+        They do if the watched loss is under its start, which the starting outputs cannot bring
+        about, or if the fitted examples have risen about as much as the watched ones.
+        """
+        super().check(state, examples)
+        if state.is_memorised or state.rise <= 0 or state.pushes < self._pushes_per_epoch:
+            return
+        places = self.fitted[: self.data.units(2 * self.data.draw_size)]
+        rise, error = estimate(self._compare(-1, places, self._read(places)))
+        state.is_memorised = state.rise - rise > MARGIN * math.hypot(error, state.rise_error)
+
+    def losses(self, state: LimitState) -> dict[LossOf, float]:
+        """Labels make a gradient noisy, so the pull takes over any weight beyond a small one."""
+        evaluator, most = self.data.evaluator, _LABEL_WEIGHT * (state.unit or 1.0)
+        share = 0.0 if state.is_memorised else most / max(state.multiplier, most)
+        size = abs(state.first_loss)
         pull = Pull(evaluator, self.start.in_place, evaluator.gradient_mode, size, self._logits)
         is_scripted = isinstance(evaluator.model.module, torch.jit.ScriptModule)
-        if isinstance(evaluator.batch_loss, PairLoss) and not is_scripted:
-            return lambda batch: pull(_blended(batch))
-        return pull
+        can_blend = isinstance(evaluator.batch_loss, PairLoss) and not is_scripted
+        return {lambda x: pull(_blended(x) if can_blend else x): 1 - share, evaluator.loss: share}
 
-    def push_interval(self, state: LimitState, rate_factor: float) -> int:
-        if self.data.has_sequences:  # A draw has so few of them that even the pull is noisy.
-            return super().push_interval(state, rate_factor)
-        return 2 if state.level * rate_factor > _STRONG_PULL else LONGEST_HOLD
-
-    def check(self, state: LimitState, batches: float) -> None:
-        count = self.count_parts(batches)
-        if found := self._compare(state.checks, count):
-            _, rise, error = found
-            change, noise = self.data.checked(rise) - state.rise, count * state.rise_error**2
-            news = 1 / min(count, 3, state.checks + 1)
-            if change**2 > 2 * noise:  # A mean over several parts would lag behind such a change.
-                news = max(news, 1 - 2 * noise / change**2)
-            state.rise += news * change
-            variance = state.rise_error**2 + news * (error**2 / count - state.rise_error**2)
-            state.rise_error, state.val_loss = math.sqrt(variance), state.first_loss + state.rise
-
-    def excess(self, state: LimitState, time: float) -> float:
-        # An idle leader steps in early, since what has been forgotten is slow to come back.
-        aim = self.max_rise * (_AIM if state.level else _AIM / 2)
-        noise = _STEP_NOISE * abs(state.first_loss)
-        aim += noise * max(1 - time, 0)
-        return (_upper_bound(state) - aim) / (max(self.max_rise, noise) or 1.0)
-
-    def measure(self, state: LimitState) -> None:
+    def measure(self, state: LimitState, steps: int) -> None:
+        """`val_loss` is then the loss on the watched examples."""
         self.data.update_spectral_norms()
-        before, state.rise, state.rise_error = self._compare(0, 1) or (math.nan,) * 3
-        state.val_loss = before + state.rise
+        count = min(math.ceil(self._affordable(steps) / self.data.draw_size), len(self.parts))
+        rows = [row for turn in range(count) for row in self._measure_part(state, turn)]
+        state.rise, state.rise_error = estimate(rows)
+        self._totals = sum(row.weight for row in rows), sum(row.loss for row in rows)
+        state.val_loss = self._totals[1] / (self._totals[0] or math.nan)
 
-    def violation(self, state: LimitState) -> float:
-        return (_upper_bound(state) - self.max_rise) / (self.max_rise or 1.0)
+    def whole_loss(self, steps: int) -> float:
+        """The loss on all examples after `measure`, without another pass over the watched ones."""
+        data = self.data
+        if not data.is_additive:
+            return data.value(may_sample=True)
+        rest = self.fitted[: max(data.units(self._affordable(steps)) - len(self.watched), 0)]
+        weight, total = data.totals(data.read(rest, data.pass_size), exact=True)
+        return (total + self._totals[1]) / (weight + self._totals[0] or math.nan)
 
-    def is_met_at_start(self, state: LimitState) -> bool:
-        return True
+    def feedback(self, state: LimitState, time: float) -> float:
+        """It goes by the rise that is to be expected at the end, once the steps have shrunk."""
+        passing = _STEP_NOISE * abs(state.first_loss) * max(1 - time, 0)
+        scale = self.bound + MARGIN * state.rise_error + passing
+        return (self.excess(state) - passing) / (scale or 1.0)
 
-    def report(self, state: LimitState) -> LimitReport:
-        return LimitReport(
-            met=self.is_met(state),
-            val_loss=state.val_loss,
-            rise=state.rise,
-            rise_error=state.rise_error,
-            multiplier=state.multiplier,
-        )
+    def room(self, state: LimitState) -> float:
+        return self.bound
 
-    def describe_miss(self, state: LimitState) -> str:
-        return (
-            f"max_rise={self.max_rise} was not kept on {self.data.name}: the rise is "
-            f"{state.rise:.3g} ± {state.rise_error:.2g}. Raise the limit, or keep more examples."
-        )
+    def _hold_out(self) -> tuple[Sequence[int], list[list[int]]]:
+        """Half is watched. Of sequences, which hold many labels each, a quarter is enough."""
+        data, count = self.data, 4 if self.data.has_sequences else 2
+        places = data.sample(_SAMPLED * data.share, 0)
+        groups = Groups.find(data, places)
+        folds = groups.divide(count, count * _MOST_WATCHED)
+        if len(folds) < 2:
+            raise ValueError(
+                f"max_rise holds a part of {data.name} out, but that is one example, one group, or "
+                "one batch whose loss changes if it is divided. Pass more of them."
+            )
+        self._group_of = dict(zip(places, groups.of_place, strict=True))
+        fitted, watched = folds[0].fitted, dict[int, list[int]]()
+        for place in folds[0].held_out:
+            watched.setdefault(self._group_of[place], []).append(place)
+        self._pushes_per_epoch = data.ranks.mean(len(fitted) / data.units(data.draw_size))
+        self._first_rows: dict[tuple[float, ...], list[Row]] = {}  # The starting model's, by part
+        return fitted, list(watched.values())
+
+    def _measure_part(self, state: LimitState, turn: int) -> list[Row]:
+        part = turn % len(self.parts)
+        return self._compare(part, self.parts[part], self._batches_of(turn))
+
+    def _compare(self, part: int, places: Sequence[int], batches: list[Batch]) -> list[Row]:
+        data = self.data
+        if (key := (part, data.model.largest_pass, self.start.version)) not in self._first_rows:
+            with self.start.in_place():
+                self._first_rows[key] = measure_rows(data, batches)
+        order = sorted(places) if data.shows_examples else places
+        rows = measure_rows(data, batches, [self._group_of[place] for place in order])
+        pairs = zip(rows, self._first_rows[key], strict=True)
+        return [Row(*row[:3], first.loss) for row, first in pairs]
+
+    def _affordable(self, steps: int) -> float:
+        """The examples that this rank may measure at the end of a run of so many steps."""
+        data = self.data
+        least = max(_LEAST_EXAMPLES, _LEAST_LABELS / data.labels_per_example) / data.ranks.size
+        return max(MEASURED_SHARE * steps * data.model.batch_size, least)
 
     @functools.cached_property
     def _logits(self) -> Logits | None:
         return find_logits(self.data, self.data.trial_batches())
-
-    def _compare(self, turn: int, count: int) -> tuple[float, float, float] | None:
-        """On one part: the starting loss, the rise, and its standard error."""
-        batches, places = self.part(turn, count), self.places_in(turn, count)
-        key = turn % count, count, self.data.pass_size, self.start.version
-        if key not in self._before:
-            with self.start.in_place():
-                self._before[key] = self._losses_by_group(batches, places)
-        weights, before = self._before[key].unbind(1)
-        if not (total := float(weights.sum())):
-            return None
-        rises = self._losses_by_group(batches, places)[:, 1] - before
-        rise = float(rises.sum()) / total
-        squares = float((rises - rise * weights).square().sum())
-        error = math.sqrt(squares * len(rises) / max(len(rises) - 1, 1)) / total
-        return float(before.sum()) / total, rise, error
-
-    def _losses_by_group(self, batches: list[Batch], places: Sequence[int]) -> Tensor:
-        """A weight and a weighted loss for each independent part of the batches of all ranks."""
-        data = self.data
-        found = data.map(lambda batch: data.measure_examples(batch)[0], batches)
-        mine = torch.cat(found).tolist() if found else []
-        groups: list[Hashable] = [(data.ranks.rank, k) for k in range(len(mine))]
-        if len(mine) == len(places):
-            groups = [self._group_of[place] for place in places]
-        sums: dict[Hashable, tuple[float, float]] = {}
-        for theirs in data.ranks.gather(list(zip(groups, mine, strict=True))):
-            for group, (weight, loss) in theirs:
-                weights, losses = sums.get(group, (0.0, 0.0))
-                sums[group] = weights + weight, losses + loss
-        return torch.tensor(list(sums.values()), dtype=torch.float64, device="cpu")
-
-
-def _upper_bound(state: LimitState) -> float:
-    """The rise that the evidence does not rule out."""
-    return state.rise + _ERRORS * state.rise_error
 
 
 def _blended(batch: Batch) -> Batch:

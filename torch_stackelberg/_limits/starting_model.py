@@ -1,9 +1,8 @@
 """The model as it was at the start: one copy of its trainable weights and running statistics."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import torch
 from torch import Tensor
 
 from .._model.isolated import IsolatedModel
@@ -50,16 +49,6 @@ class StartingModel:
                 yield
         finally:
             self._set_statistics(present)
-
-    def interpolate(
-        self, weights: Mapping[Tensor, Tensor], statistics: list[Tensor], share: float
-    ) -> None:
-        """Put the model `share` of the way from the start to these weights and statistics."""
-        self._complete()
-        for p, end in weights.items():
-            torch.lerp(self.weights[p], end, share, out=local(p))
-        pairs = zip(self.statistics, statistics, strict=True)
-        self._set_statistics([start.to(end).lerp(end, share) for start, end in pairs])
 
     def _complete(self) -> None:
         """Take in parameters that were frozen until now, and follow any that have moved."""

@@ -1,23 +1,28 @@
-"""What every kind of limit has: a state, examples that are watched, and a term to descend on."""
+"""What every kind of limit has: a state, watched examples, one rule, and a term to descend on.
+
+The rule is that a limit holds if its estimate plus `MARGIN` errors lies under its bound.
+"""
 
 import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from .._data.batches import Batch
 from .._data.transfer import next_transfer
 from .._objective.gradients import Term
 from .._objective.set_loss import LossOf
 from .._objective.validation import ValidationLoss
-from .._report.limit import LimitReport
+from .._report.limit import MARGIN, LimitReport
 from .centring import with_centred_gradients
+from .estimate import Row, estimate
 
-LONGEST_HOLD = 4  # Steps. With 6 or 8, a BatchNorm network learnt far less.
-_WEAK, _STRONG = 0.35, 0.5  # Values of λ, for a gradient that is as noisy as that of J0
-_HIGH, _HIGHEST = 10.0, 100.0  # Values of λ
-_RAMP = 0.75  # The share of the run in which the bound on λ grows from 1 to its full height
+_EXAMPLE_WEIGHT = 1 / 3  # The most of λ that a push may give one example, summed over its steps
+_LONGEST_HOLD = 4  # Steps. With 6 or 8, a BatchNorm network learnt far less.
+MEASURED_SHARE = 0.25  # The most examples that are measured for each one that is trained on
+_MEMORY = 3  # The running estimate forgets a check after about so many more.
 
 
 @dataclass
@@ -29,122 +34,152 @@ class LimitState:
     rise: float = 0.0
     rise_error: float = 0.0
     multiplier: float = 0.0  # λ
-    level: float = 0.0  # The integral term of λ's feedback, in λ's unit; 0 if the limit is slack
+    integral: float = 0.0  # The integral term of λ's feedback, in λ's unit; 0 if the limit is slack
     unit: float = 0.0  # The λ at which this loss weighs as much as the training loss
     checked_at: int = 0
-    checks: int = 0
+    checks: int = 0  # The parts that have been measured
+    pushes: int = 0
+    is_memorised: bool = False  # Whether the labels have stopped helping
+    steps_bound: int = 0  # The steps up to `checked_at` in which λ was above 0
+    steps_lost: float = 0.0  # The sum over those of the share of the learning rate withheld
+    repaired: float = 0.0
+    taken_back: float = 0.0
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> "LimitState":
         """The state from its fields in a checkpoint of any format."""
-        return cls(**saved)
-
-    @property
-    def is_high(self) -> bool:
-        """Whether the limit far outweighs the training loss."""
-        return self.level >= _HIGH
+        state = cls(**{"integral" if name == "level" else name: x for name, x in saved.items()})
+        if "level" in saved and not state.rise_error:  # Formats 1 to 3 kept no rise for a target.
+            state.rise = state.val_loss - state.first_loss
+        return state
 
 
+@dataclass(eq=False)
 class TrackedLimit(ABC):
     """A `Limit` in a run. Its methods are collectives, and belong inside `model.isolated()`.
 
-    Attributes:
-        fitted: The places on this rank that the leader takes gradients on.
-        watched: Those whose loss sets λ. A check measures one part of them after another.
+    `divide` sets `fitted`, the places on this rank that the leader takes gradients on, `watched`,
+    those whose loss sets λ, and `parts`, which holds the latter in lists of about one batch.
     """
 
-    fitted: Sequence[int]
-    watched: Sequence[int]
+    name: str
+    data: ValidationLoss
+    has_own_loss: bool
+    bound: float  # The value of `target` or `max_rise`
+    is_about_new_data: ClassVar[bool] = False  # Only then does the estimate need a margin.
 
-    def __init__(self, name: str, data: ValidationLoss, has_own_loss: bool) -> None:
-        self.name, self.data, self.has_own_loss = name, data, has_own_loss
-        self.forget_batches()
-
-    @abstractmethod
     def divide(self) -> None:
-        """Set `fitted` and `watched`, after the data has been regrouped."""
+        """Call it after the data has been regrouped."""
+        data, (self.fitted, groups) = self.data, self._hold_out()
+        self.watched = sorted(itertools.chain(*groups))
+        batches = len(self.watched) * data.unit_size / data.draw_size
+        count = math.ceil(data.ranks.mean(min(batches, len(groups))))
+        self.parts = [list(itertools.chain(*groups[k::count])) for k in range(count)]
+        self._draws, self._batches = _ReadAhead(data), _ReadAhead(data)
 
-    @abstractmethod
-    def loss_of(self, state: LimitState) -> LossOf:
-        """The loss whose gradient the leader pushes against."""
+    def check(self, state: LimitState, examples: float) -> None:
+        """Update the running estimate, from about so many of this rank's examples at most.
+
+        It stops as soon as the measurement shows on which side of the bound the limit is.
+        """
+        rows, count = list[Row](), len(self.parts)
+        for done in range(1, min(max(int(examples / self.data.draw_size), 1), count) + 1):
+            rows += self._measure_part(state, state.checks)
+            state.checks, share = state.checks + 1, done / count
+            rise, error = estimate(rows)
+            if abs(rise - self.room(state)) > 2 * MARGIN * error:
+                break
+        if not any(row.weight for row in rows):
+            return
+        change, gain = self.data.checked(rise) - state.rise, max(share, 1 / _MEMORY)
+        # An average over several checks would lag behind a change that noise cannot explain.
+        state.rise += change * max(gain, 1 - 2 * (1 - share) * error**2 / (change**2 or math.inf))
+        state.val_loss = state.first_loss + state.rise
+        if self.is_about_new_data:
+            variance = error**2 * max(share, 1 / (2 * _MEMORY - 1))  # That of the average
+            known = state.rise_error**2 or variance
+            state.rise_error = math.sqrt(known + gain * (variance - known))
+
+    def excess(self, state: LimitState) -> float:
+        """How far the rule is broken, in the unit of the loss. It is 0 or less if it holds."""
+        return state.rise + MARGIN * state.rise_error - self.room(state)
+
+    def is_met_at_start(self, state: LimitState) -> bool:
+        return self.room(state) >= 0
 
     def push_interval(self, state: LimitState, rate_factor: float) -> int:
         """The steps for which a push is held, if the learning is slowed by `rate_factor`.
 
-        A push that is held adds its batch's noise again and again, so a strong one is held less.
+        Holding a push repeats the noise of its examples, so the weight that each gets is bounded.
         """
-        if state.level <= _WEAK:
-            return LONGEST_HOLD
+        weight = state.integral * rate_factor / self.data.draw_size
         # Every step takes twice the time, which pays only where a loss is kept and not lowered.
-        return 1 if state.level > _STRONG and self.is_met_at_start(state) else 2
+        least = 1 if self.is_met_at_start(state) else 2
+        return next((k for k in (_LONGEST_HOLD, 2) if k * weight <= _EXAMPLE_WEIGHT), least)
 
-    @abstractmethod
-    def check(self, state: LimitState, batches: float) -> None:
-        """Update the running estimate of the loss, from about so many more batches."""
+    def terms(self, state: LimitState, seed: int, factor: float, interval: int = 0) -> list[Term]:
+        """`factor` times the loss on one draw, or on half of one for a push that is held longest.
 
-    @abstractmethod
-    def excess(self, state: LimitState, time: float) -> float:
-        """How far the loss is above what it should be at this share of the run, in its own unit."""
+        `interval` is the number of steps for which a push is held, or 0 after training has ended.
+        """
+        data, is_halved = self.data, interval == _LONGEST_HOLD
+        count = max(data.draw_size // 2, data.least_draw_size) if is_halved else data.draw_size
+        batches = self._draws.get(seed, count, lambda k: data.draw(k, count, self.fitted))
+        layers = data.model.state.batch_norms() if interval else {}
+        return [
+            Term(data, batches, with_centred_gradients(loss_of, layers), factor * share)
+            for loss_of, share in self.losses(state).items()
+            if share
+        ]
 
-    @abstractmethod
-    def measure(self, state: LimitState) -> None:
-        """Measure in full what `violation` depends on."""
+    def report(self, state: LimitState, is_final: bool = False) -> LimitReport:
+        is_met, is_open = self.excess(state) <= 0, self.is_about_new_data and not is_final
+        return LimitReport(
+            met=is_met or (None if is_open else False),
+            val_loss=state.val_loss,
+            rise=state.rise,
+            rise_error=state.rise_error if self.is_about_new_data else None,
+            multiplier=state.multiplier,
+            steps_bound=state.steps_bound,
+            slowdown=state.steps_lost / max(state.checked_at, 1),
+            repaired=state.repaired,
+            taken_back=state.taken_back,
+            _bound=self.bound,
+            _is_final=is_final,
+        )
 
-    @abstractmethod
-    def violation(self, state: LimitState) -> float:
-        """How far the bound is exceeded, as a share of it. It is 0 or less if the bound holds."""
-
-    @abstractmethod
-    def is_met_at_start(self, state: LimitState) -> bool: ...
-
-    @abstractmethod
-    def report(self, state: LimitState) -> LimitReport: ...
-
-    @abstractmethod
-    def describe_miss(self, state: LimitState) -> str: ...
-
-    def is_met(self, state: LimitState) -> bool:
-        return self.violation(state) <= 0
+    def losses(self, state: LimitState) -> dict[LossOf, float]:
+        """The losses whose gradients the leader pushes against, each with its share of λ."""
+        return {self.data.evaluator.loss: 1.0}
 
     def warn_if_too_small(self, state: LimitState) -> None:  # noqa: B027
         """Only a limit that holds examples out needs a certain number of them."""
 
-    def highest_level(self, state: LimitState, time: float) -> float:
-        """The bound on λ at this share of the run.
+    @abstractmethod
+    def measure(self, state: LimitState, steps: int) -> None:
+        """Replace the running estimate by a measurement, at the end of a run of so many steps."""
 
-        A λ beyond 10 helps only by slowing the learning, so only if the start met the limit. That
-        bound is reached gradually, since early slowing costs the new task more than it protects.
-        """
-        return _HIGHEST ** min(time / _RAMP, 1.0) if self.is_met_at_start(state) else _HIGH
+    @abstractmethod
+    def feedback(self, state: LimitState, time: float) -> float:
+        """The excess that λ responds to at this share of the run, in a unit in which 1 is large."""
 
-    def term(self, state: LimitState, seed: int, factor: float, interval: int = 0) -> Term:
-        """`factor` times the loss on one draw, or on half of one for a weak push.
+    @abstractmethod
+    def room(self, state: LimitState) -> float:
+        """How far the loss may rise."""
 
-        `interval` is the number of steps for which a push is held, or 0 after training has ended.
-        """
-        data, loss_of = self.data, self.loss_of(state)
-        if interval:
-            loss_of = with_centred_gradients(loss_of, data.model.state.batch_norms())
-        is_halved = interval == LONGEST_HOLD
-        count = max(data.draw_size // 2, data.least_draw_size) if is_halved else data.draw_size
-        batches = self._draws.get(seed, count, lambda k: data.draw(k, count, self.fitted))
-        return Term(data, batches, loss_of, factor)
+    @abstractmethod
+    def _hold_out(self) -> tuple[Sequence[int], list[list[int]]]:
+        """The places to fit, and those to watch by groups."""
 
-    def count_parts(self, batches: float) -> int:
-        """The parts of about so many batches into which the watched examples divide."""
-        most = self.data.ranks.mean(len(self.watched))
-        return max(round(most / self.data.units(batches * self.data.draw_size)), 1)
+    @abstractmethod
+    def _measure_part(self, state: LimitState, turn: int) -> list[Row]: ...
 
-    def part(self, turn: int, count: int) -> list[Batch]:
-        """The batches of the part whose turn it is."""
-        return self._parts.get(turn, count, lambda k: self.data.parts(self.places_in(k, count)))
+    def _batches_of(self, turn: int) -> list[Batch]:
+        return self._batches.get(turn, 0, lambda k: self._read(self.parts[k % len(self.parts)]))
 
-    def places_in(self, turn: int, count: int) -> Sequence[int]:
-        """The watched places in the part whose turn it is."""
-        return self.watched[turn % count :: count]
-
-    def forget_batches(self) -> None:
-        self._draws, self._parts = _ReadAhead(self.data), _ReadAhead(self.data)
+    def _read(self, places: Sequence[int]) -> list[Batch]:
+        """Either the rows of the passes come in sorted order, or a pass holds whole groups."""
+        return self.data.parts(sorted(places) if self.data.shows_examples else places)
 
 
 class _ReadAhead:

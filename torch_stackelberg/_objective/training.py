@@ -1,6 +1,5 @@
 """J0: the loss on the training set, on batches of our own that are made like the user's."""
 
-import math
 from typing import Any
 
 from .._data.batches import Batch
@@ -12,7 +11,6 @@ from .._model.module_state import Mode
 from .set_loss import SetLoss
 
 _UNSEEN_BATCH = 256  # What a pair of tensors is cut to, unless the user's batch size has been seen
-_COMPARED_BATCHES = 8
 
 
 class TrainingLoss(SetLoss):
@@ -70,8 +68,3 @@ class TrainingLoss(SetLoss):
         whole = SetLoss(self.evaluator, open_data(self.source.source, self.name), self.name)
         whole.share_out(whole.source)
         return whole
-
-    def estimate(self, seed: int) -> float:
-        """J0 on a few batches, by which two sets of weights can be compared."""
-        loss = self.mean(b for k in range(_COMPARED_BATCHES) for b in self.draw(seed + k))
-        return math.inf if loss is None else loss

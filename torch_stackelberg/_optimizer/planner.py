@@ -278,5 +278,6 @@ class Planner:
 
     def _limit_figures(self, progress: Progress) -> dict[str, float]:
         named = (limit for limit in self.limits if limit.name != VAL_DATA)
-        figures = (x.report(progress.limits[x.name]).figures(x.name) for x in named)
+        is_final = progress.ending.stage is Stage.FINISHED
+        figures = (x.report(progress.limits[x.name], is_final).figures(x.name) for x in named)
         return {key: value for found in figures for key, value in found.items()}

@@ -2,7 +2,7 @@
 
 import math
 
-from .._report.limit import LimitReport
+from .._report.limit import LimitReport, are_met
 from .._report.report import Report
 from .._warnings import warn
 from .fitted import SECOND_MOVE
@@ -17,7 +17,8 @@ _REPLACED = (
 
 def make_report(planner: Planner) -> Report:
     progress, history = planner.progress, planner.progress.records()
-    limits = {limit.name: limit.report(progress.limits[limit.name]) for limit in planner.limits}
+    is_final = progress.ending.stage is Stage.FINISHED
+    limits = {x.name: x.report(progress.limits[x.name], is_final) for x in planner.limits}
     for record in history if planner.val is None else ():
         del record["val_loss"]
     ending, leader = progress.ending, planner.trusted_leader
@@ -28,7 +29,7 @@ def make_report(planner: Planner) -> Report:
         step=planner.ending.steps_done(progress),
         val_loss=None if planner.val is None else progress.val_loss,
         multiplier=progress.leader.multiplier,
-        target_met=all(limit.met for limit in limits.values()) if limits else None,
+        target_met=are_met(limits.values()),
         trust=progress.trust if has_moved else None,
         history=history,
         held_out_loss=math.nan if ending.is_fitted and held_out_loss else held_out_loss,

@@ -7,29 +7,28 @@ from collections.abc import Callable, Mapping, Sequence
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..._limits.enforcement import Enforcement
-from ..._limits.multiplier import update_multiplier
+from ..._limits.multiplier import HIGH, highest_multiplier, update_multiplier
+from ..._limits.repair import Repair
 from ..._limits.rise import RiseLimit
-from ..._limits.tracked import LimitState, TrackedLimit
+from ..._limits.tracked import MEASURED_SHARE, LimitState, TrackedLimit
 from ..._model.parameters import Parameters
 from ..._objective.gradients import Term, add_gradient
 from ..._objective.rehearsal import rehearse_gradient
+from ..._objective.set_loss import LossOf
 from ..._objective.training import TrainingLoss
 from ..._objective.validation import ValidationLoss
+from ..._report.evidence import Evidence
 from ..._report.limit import VAL_DATA
 from ..._warnings import warn
-from ..base import gradient_norm, parameter_indices, trainable
+from ..base import gradient_norm, keeps_other_weights, parameter_indices, trainable
 from ..controls import Rows
 from ..progress import Progress, warn_of_drop
 from ..settings import Settings
 from .leader import Leader
 
-_EARLY_STEPS = 20  # Forgetting is fastest at the start, so these are watched closely.
-# For a run of at least so many steps: the steps between two checks, and the batches in each.
-# A check makes the host wait for the device, and about 40 in a run suffice to find λ.
-_CHECKS = {500: (16, 4 / 3), 101: (8, 4 / 3), 0: (4, 2 / 3)}
+_CHECKS = 32  # So many in a run suffice to find λ. Each makes the host wait for the device.
+_LONGEST_WAIT = 16  # The most steps between two checks of a limit that binds
 _PUSH_BOUND = 2.0  # On |u1|, as a multiple of the recent |∇J0|. More stalls training.
-_MEASURE_INTERVAL = 32  # The sizes of the push and of ∇J0 are read back this often.
 # A λ above 1 lowers the learning rate in proportion, which keeps the base's steps stable. A base
 # like Adam does much of that by itself, and is slowed only above this λ.
 _ADAPTIVE_SLOWING = 20.0
@@ -55,49 +54,77 @@ class LimitLeader(Leader):
         if self.start and progress.step == 0:
             self.start.renew_if_changed()
         for limit in self.limits:
-            limit.forget_batches()
             limit.divide()
 
     def rehearse(self, progress: Progress) -> None:
         for limit, state in self._states(progress).items():
             if (parameters := self._coordinates()).parameters:
-                rehearse_gradient(limit.data, parameters, functools.partial(limit.loss_of, state))
+                rehearse_gradient(
+                    limit.data, parameters, functools.partial(_first_loss, limit, state)
+                )
 
     def has_work(self, progress: Progress) -> bool:
         return progress.leader.multiplier > 0
 
     def rate_factor(self, progress: Progress) -> float:
-        """A limit that outweighs the training loss slows the learning, if it held at the start."""
-        states = self._states(progress).items()
-        weights = [s.multiplier / s.unit for x, s in states if s.unit and x.is_met_at_start(s)]
-        least = _ADAPTIVE_SLOWING if {"eps", "betas"} & self._base.defaults.keys() else 1.0
-        return least / max([least, *weights])
+        return min(map(self._rate_factor, self._states(progress).items()), default=1.0)
 
     def is_due(self, progress: Progress) -> bool:
         states = self._states(progress).values()
         return self._is_push_due(progress) or any(self._is_check_due(progress, s) for s in states)
 
     def plan(self, progress: Progress) -> Rows | None:
-        states, parameters = self._states(progress), self._coordinates()
+        states = self._states(progress)
         due = [limit for limit, state in states.items() if self._is_check_due(progress, state)]
         for limit in due:
-            self._check(progress, limit, states[limit], parameters)
+            self._check(progress, limit, states[limit])
         progress.leader.multiplier = sum(state.multiplier for state in states.values())
         self._report_own_limit(progress)
-        if not progress.leader.multiplier or not parameters.parameters:
-            progress.leader.effort = 0.0
+        if progress.leader.multiplier and progress.leader.steered:
+            return self.push(progress, bool(due)) if self._is_push_due(progress) else None
+        return self.push(progress)
+
+    def push(self, progress: Progress, is_measured: bool = True) -> Rows:
+        """Unless `is_measured`, it goes by the last measurements and the host does not wait."""
+        leader, parameters = progress.leader, self._coordinates()
+        if not leader.multiplier or not parameters.parameters:
+            leader.effort = 0.0
             return {}
-        is_new = not progress.leader.steered
-        if is_new or self._is_push_due(progress):
-            is_stale = _has_passed(_MEASURE_INTERVAL, progress.leader.pushed_at, progress.step)
-            is_early = bool(due) and progress.step <= _EARLY_STEPS
-            return self._push(progress, parameters, is_measured=is_new or is_stale or is_early)
-        return None
+        terms = self.terms(progress, progress.val_draws, self._push_interval(progress))
+        leader.pushed_at, progress.val_draws = progress.step, progress.val_draws + 1
+        for state in self._states(progress).values():
+            state.pushes += bool(state.multiplier)
+        push, ranks, where = parameters.zeros(), parameters.ranks, parameter_indices(self._base)
+        add_gradient(terms, parameters, push)
+        norms, steered = parameters.norms(push), set(leader.steered)
+        if is_measured:
+            sizes = dict(zip(parameters.parameters, norms.tolist(), strict=True))
+            if math.isfinite(norm := ranks.mean(gradient_norm(self._base, ranks))):
+                leader.gradient_norm = max(norm, 0.75 * leader.gradient_norm)
+            if not math.isfinite(size := ranks.mean(math.hypot(*sizes.values()))):
+                warn_of_drop(progress, "the gradient of the validation loss")
+                leader.effort = 0.0
+                return {}
+            leader.effort = min(size, self.push_bound(progress))
+            # A push of 0 would wake the base's weight decay on a parameter that nothing uses.
+            steered = {where[p] for p, size in sizes.items() if size}
+        factor = -(self.push_bound(progress) / norms.norm()).clamp(max=1.0)
+        return {
+            p: u.mul_(factor.to(u.device)).nan_to_num_(0.0, 0.0, 0.0)[None].to(p.dtype)
+            for p, u in zip(parameters.parameters, push, strict=True)
+            if where[p] in steered
+        }
+
+    def push_bound(self, progress: Progress) -> float:
+        """The largest |u1| that is allowed."""
+        return _PUSH_BOUND * progress.leader.gradient_norm / self.rate_factor(progress)
 
     def terms(self, progress: Progress, seed: int, interval: int = 0) -> list[Term]:
         """λ_k Φ_k for each limit that binds. `interval` is as in `TrackedLimit.term`."""
         states = self._states(progress).items()
-        return [x.term(s, seed, s.multiplier, interval) for x, s in states if s.multiplier]
+        return [
+            t for x, s in states if s.multiplier for t in x.terms(s, seed, s.multiplier, interval)
+        ]
 
     def changes(self) -> list[Tensor]:
         if self.start:
@@ -107,37 +134,43 @@ class LimitLeader(Leader):
     def finish(self, progress: Progress, trained: Mapping[Tensor, Tensor]) -> None:
         if not (states := self._states(progress)):
             return
-        trusted, parameters = self._trusted, self._coordinates()
-        enforcement = Enforcement(
-            states, parameters, trained, self._train, progress.val_draws, progress.step
-        )
-        enforcement.run(has_moved=trusted is not None)
-        if progress.trust > 0:  # It is negative if there was no move.
-            progress.trust *= enforcement.move_share
+        trusted, steps = self._trusted, progress.step
+        repair = Repair(
+            states, self._train, self._coordinates(), trained, self.start, trusted is not None,
+            progress.val_draws, steps,
+        )  # fmt: skip
+        repair.run()
         self._report_own_limit(progress)
         for limit, state in states.items():
-            if isinstance(limit, RiseLimit):  # So far it is the loss on the watched examples.
-                state.val_loss = limit.data.value(may_sample=True)
-            limit.data.checked(state.val_loss)
+            self._count_cost(progress, limit, state)
+            loss = limit.whole_loss(steps) if isinstance(limit, RiseLimit) else state.val_loss
+            state.val_loss = limit.data.checked(loss)
         if VAL_DATA in progress.limits and trusted is None:
             progress.val_loss = progress.limits[VAL_DATA].val_loss
-        if trusted is not None:  # What the limits took back is lost on new examples too.
-            moved, progress.val_loss = progress.val_loss, trusted.value(may_sample=True)
-            if progress.held_out_loss is not None:
-                progress.held_out_loss += max(progress.val_loss - moved, 0.0)
-        self._warn_of_misses(states)
+        if trusted is not None and any(state.repaired for state in states.values()):
+            _correct_move(progress, trusted, repair.move_share)
+        missed = [limit for limit, state in states.items() if not limit.excess(state) <= 0]
+        for limit in missed:
+            warn(limit.report(states[limit], is_final=True).describe_miss(limit.data.name))
+        if missed:
+            _warn_of_conflict({x: s for x, s in states.items() if s.integral or x in missed})
 
     def _states(self, progress: Progress) -> dict[TrackedLimit, LimitState]:
         return {limit: progress.limits[limit.name] for limit in self.limits}
 
-    def _check_interval_and_size(self, progress: Progress) -> tuple[int, float]:
-        length = self._settings.run_length(progress.step)
-        return next(checks for least, checks in _CHECKS.items() if length >= least)
+    def _rate_factor(self, pair: tuple[TrackedLimit, LimitState]) -> float:
+        """A limit that outweighs the training loss slows the learning, if it held at the start."""
+        limit, state = pair
+        if not (state.unit and limit.is_met_at_start(state)) or keeps_other_weights(self._base):
+            return 1.0
+        least = _ADAPTIVE_SLOWING if {"eps", "betas"} & self._base.defaults.keys() else 1.0
+        return least / max(least, state.multiplier / state.unit)
 
     def _is_check_due(self, progress: Progress, state: LimitState) -> bool:
-        interval = self._check_interval_and_size(progress)[0] * (1 if state.level else 2)
-        interval = interval if progress.step > _EARLY_STEPS else 2
-        return _has_passed(interval, state.checked_at, progress.step)
+        """Forgetting is fastest at the start, so the wait between checks grows with the step."""
+        wait = min(max(self._settings.run_length(progress.step) / _CHECKS, 4), _LONGEST_WAIT)
+        wait = max(min(wait * (1 if state.integral else 2), progress.step / 4), 2)
+        return _has_passed(2 ** int(math.log2(wait)), state.checked_at, progress.step)
 
     def _push_interval(self, progress: Progress) -> int:
         factor, states = self.rate_factor(progress), self._states(progress).items()
@@ -148,23 +181,29 @@ class LimitLeader(Leader):
             return False
         return _has_passed(self._push_interval(progress), progress.leader.pushed_at, progress.step)
 
-    def _check(
-        self, progress: Progress, limit: TrackedLimit, state: LimitState, parameters: Parameters
-    ) -> None:
-        length, elapsed = self._settings.run_length(progress.step), progress.step - state.checked_at
-        limit.check(state, self._check_interval_and_size(progress)[1])
-        state.checked_at, state.checks = progress.step, state.checks + 1
-        if not parameters.parameters:
+    def _check(self, progress: Progress, limit: TrackedLimit, state: LimitState) -> None:
+        settings, elapsed = self._settings, self._count_cost(progress, limit, state)
+        limit.check(state, MEASURED_SHARE * elapsed * self._train.model.batch_size)
+        if not (parameters := self._coordinates()).parameters:
             return
-        excess = limit.excess(state, progress.step / length)
-        was_high = state.is_high
+        length, was_high = settings.run_length(progress.step), state.integral >= HIGH
+        excess = limit.feedback(state, progress.step / length)
         if excess > 0 and not state.unit:
             state.unit = self._unit(limit, parameters)
         # A run of unknown length may end at any time, so its λ may be as high as at the end.
-        highest = limit.highest_level(state, progress.step / (self._settings.total_steps or 1))
+        time = progress.step / (settings.total_steps or 1)
+        highest = highest_multiplier(time, limit.is_met_at_start(state))
         update_multiplier(state, excess, elapsed / length, highest)
-        if state.is_high and not was_high:
-            _warn_of_conflict({x: s for x, s in self._states(progress).items() if s.is_high})
+        if state.integral >= HIGH and not was_high:
+            states = self._states(progress).items()
+            _warn_of_conflict({x: s for x, s in states if s.integral >= HIGH})
+
+    def _count_cost(self, progress: Progress, limit: TrackedLimit, state: LimitState) -> int:
+        """Add the steps since the last check to what the limit has cost, and return them."""
+        elapsed, state.checked_at = progress.step - state.checked_at, progress.step
+        state.steps_bound += elapsed * bool(state.multiplier)
+        state.steps_lost += elapsed * (1 - self._rate_factor((limit, state)))
+        return elapsed
 
     def _unit(self, limit: TrackedLimit, parameters: Parameters) -> float:
         """A loss of the limit's own may have any scale, so its gradient is compared with J0's."""
@@ -176,51 +215,29 @@ class LimitLeader(Leader):
         training, own = map(data.ranks.mean, sizes)
         return training / own if 0 < training < math.inf and 0 < own < math.inf else 1.0
 
-    def _push(self, progress: Progress, parameters: Parameters, *, is_measured: bool) -> Rows:
-        """Unless `is_measured`, it goes by the last measurements and the host does not wait."""
-        terms = self.terms(progress, progress.val_draws, self._push_interval(progress))
-        progress.leader.pushed_at, progress.val_draws = progress.step, progress.val_draws + 1
-        push, ranks, where = parameters.zeros(), parameters.ranks, parameter_indices(self._base)
-        add_gradient(terms, parameters, push)
-        norms, steered = parameters.norms(push), set(progress.leader.steered)
-        if is_measured:
-            sizes = norms.tolist()
-            norm = ranks.mean(gradient_norm(self._base, ranks))
-            if math.isfinite(norm):
-                progress.leader.gradient_norm = max(norm, 0.75 * progress.leader.gradient_norm)
-            if not math.isfinite(sum(sizes)):
-                warn_of_drop(progress, "the gradient of the validation loss")
-                progress.leader.effort = 0.0
-                return {}
-            # A push of 0 would wake the base's weight decay on a parameter that nothing uses.
-            steered = {
-                where[p] for p, size in zip(parameters.parameters, sizes, strict=True) if size
-            }
-        bound = _PUSH_BOUND * progress.leader.gradient_norm / self.rate_factor(progress)
-        if is_measured:
-            progress.leader.effort = min(ranks.mean(math.hypot(*sizes)), bound)
-        factor = -(bound / norms.norm()).clamp(max=1.0)
-        return {
-            p: u.mul_(factor.to(u.device)).nan_to_num_(0.0, 0.0, 0.0)[None].to(p.dtype)
-            for p, u in zip(parameters.parameters, push, strict=True)
-            if where[p] in steered
-        }
-
     def _report_own_limit(self, progress: Progress) -> None:
         """With the arguments `target` and `max_rise`, the limit's loss is the run's Φ."""
-        for limit, state in self._states(progress).items():
-            if limit.name == VAL_DATA:
-                progress.val_loss = state.val_loss
-                if isinstance(limit, RiseLimit):
-                    progress.rise, progress.rise_error = state.rise, state.rise_error
-                    progress.held_out_loss = state.val_loss
+        if (state := progress.limits.get(VAL_DATA)) is not None:
+            progress.val_loss = state.val_loss
+            if self._settings.max_rise is not None:
+                progress.rise, progress.rise_error = state.rise, state.rise_error
+                progress.held_out_loss = state.val_loss
 
-    def _warn_of_misses(self, states: Mapping[TrackedLimit, LimitState]) -> None:
-        missed = [limit for limit, state in states.items() if not limit.is_met(state)]
-        for limit in missed:
-            warn(limit.describe_miss(states[limit]))
-        if missed:
-            _warn_of_conflict({x: s for x, s in states.items() if s.level or x in missed})
+
+def _first_loss(limit: TrackedLimit, state: LimitState) -> LossOf:
+    return next(iter(limit.losses(state)))
+
+
+def _correct_move(progress: Progress, trusted: ValidationLoss, share: float) -> None:
+    """What a repair has taken from the move towards `trusted` is lost on new examples too."""
+    if math.isfinite(loss := trusted.value(may_sample=True)):  # The move leaves broken rows out.
+        if progress.held_out_loss is not None:
+            progress.held_out_loss += max(loss - progress.val_loss, 0.0)
+        progress.val_loss = loss
+    if progress.trust > 0 and progress.move is not None:
+        remark = "The limits then took back a part of the move, so expect less than this."
+        progress.move = Evidence.loaded(progress.move, None).with_remark(remark).saved()
+        progress.trust *= share
 
 
 def _has_passed(interval: int, last: int, step: int) -> bool:
