@@ -4,7 +4,7 @@ import functools
 import itertools
 import random
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -50,9 +50,17 @@ class MoveLoss:
         return min(max(round(self.val.count / 100), 1), 4)
 
     def steps(
-        self, parameters: Parameters, origin: list[Tensor], places: Sequence[int], seed: int
+        self,
+        parameters: Parameters,
+        origin: list[Tensor],
+        places: Sequence[int],
+        seed: int,
+        pull_share: Callable[[], float] = lambda: 1.0,
     ) -> Iterator[list[Term]]:
-        """The terms of one step after another, on these trusted examples. Φ's comes first."""
+        """The terms of one step after another, on these trusted examples. Φ's comes first.
+
+        `pull_share` gives the present factor on the pull. Absent classes keep their full weight.
+        """
         val, train, interval = self.val, self.train, self.pull_interval
         loss = functools.partial(val.evaluator.loss, mode=self.mode)
         reference = functools.partial(parameters.replaced_by, origin)
@@ -64,7 +72,7 @@ class MoveLoss:
         seeds = itertools.count(seed, FOLDS + 1)
         inputs = train and train.prefetched(train.draw(k, size) for k in seeds)
         for step, batches in enumerate(val.prefetched(epochs(val, places, seed))):
-            terms = [Term(val, batches, loss)]
+            terms, pull = [Term(val, batches, loss)], replace(pull, weight=weight * pull_share())
             if train and inputs and step % interval == 0:
                 terms.append(Term(train, next(inputs), pull, interval))
             elif self.absent:  # The trusted inputs are all that can hold the absent classes.
@@ -129,17 +137,19 @@ class TrustedDescent:
         seed: int,
         total: list[Tensor],
         weights: Iterable[float],
+        pull_share: Callable[[int], float],
         advance: Callable[[int], object],
     ) -> Iterator[int]:
         """Add each candidate's change from the start to `total`, and yield the steps so far.
 
         The change is multiplied by its entry in `weights`. The descent ends when those run out.
+        `pull_share` gives the factor on the pull once so many candidates have been reached.
         """
         self._momentum.start(origin)
-        steps = self._loss.steps(self._parameters, origin, places, seed)
-        for weight, (done, time) in zip(
-            weights, itertools.pairwise([0, *self.times]), strict=False
-        ):
+        share, stages = 1.0, enumerate(itertools.pairwise([0, *self.times]))
+        steps = self._loss.steps(self._parameters, origin, places, seed, lambda: share)
+        for weight, (reached, (done, time)) in zip(weights, stages, strict=False):
+            share = pull_share(reached)
             for _ in range(count := max(time - done, 1)):
                 if time:
                     self._momentum.step(next(steps))

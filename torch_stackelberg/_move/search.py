@@ -1,6 +1,7 @@
 """One run of a move: the descent in each fold, and then the one on the whole set."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -15,7 +16,8 @@ from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
 from .._report.metric import Metric
 from .batch_norms import BatchNorms
-from .descent import FOLDS, MoveLoss, TrustedDescent
+from .biases import MOST_STEPS, fit_biases, output_biases
+from .descent import FOLDS, MoveLoss, TrustedDescent, epochs
 from .evaluation import Evaluation, held_out_examples, held_out_parts
 from .labels import LabelCounter, absent_masks, lacks_many
 from .measures import Measures
@@ -82,18 +84,19 @@ class Search:
 
         self.first_loss = val.checked(mean_loss(part.results[0] for part in self.parts))
         self.to_own_batches = _correction_for_batch_size(val, groups.places, self.first_loss)
-        mode, logits = self._norms.mode, self.counter.logits
-        loss = MoveLoss(val, train, mode, abs(self.first_loss), logits, self._absent, limit_terms)
         self._maps = [self._fit_map(k) for k in (*range(len(self._folds)), None)]
-        counts_origin = bool(self._head or self._norms.layers)  # Otherwise it is candidate 0.
+        self._biases: list[dict[int, Tensor]] = [{} for _ in self._maps]
+        loss_size = self.first_loss
+        if self._head is None and not self._absent:
+            steps = min(MOST_STEPS, gradients // (8 * len(self._maps)))
+            loss_size = self._fit_biases(output_biases(layers, parameters), steps)
+            gradients -= steps * len(self._maps) * bool(self._biases[0])
+        mode, logits = self._norms.mode, self.counter.logits
+        loss = MoveLoss(val, train, mode, abs(loss_size), logits, self._absent, limit_terms)
+        counts_origin = bool(self._head or self._biases[0] or self._norms.layers)
+        origin, fitted = self._origin(0), self._folds[0].fitted
         self.descent = TrustedDescent(
-            loss,
-            parameters,
-            start,
-            self._origin(0),
-            self._folds[0].fitted,
-            gradients,
-            counts_origin,
+            loss, parameters, start, origin, fitted, gradients, counts_origin
         )
 
     @property
@@ -104,8 +107,10 @@ class Search:
         average, parameters = [torch.zeros_like(w) for w in self._start], self._parameters
         for k, (fold, batches) in enumerate(zip(self._folds, self._batches, strict=True)):
             own, weights = [part for part in self.parts if part.fold == k], itertools.repeat(1.0)
-            origin, time = self._origin(k), 0
-            for time in self.descent.candidates(origin, fold.fitted, k, average, weights, advance):
+            descent = self.descent.candidates(
+                self._origin(k), fold.fitted, k, average, weights, self._pull_share, advance
+            )
+            for time in descent:
                 torch._foreach_add_(average, self._start)
                 with parameters.replaced_by(average):
                     self._norms.update(fold.fitted)
@@ -139,7 +144,9 @@ class Search:
         last, trust = max(k for k, weight in enumerate(weights) if weight), 1 - weights[0]
         change = [torch.zeros_like(w) for w in self._start]
         origin, used = self._origin(-1), weights[1 : last + 1]
-        for _ in self.descent.candidates(origin, places, FOLDS, change, used, advance):
+        for _ in self.descent.candidates(
+            origin, places, FOLDS, change, used, self._pull_share, advance
+        ):
             pass
         gain = choice.factors[last] / weights[last]
         scale = sum(choice.factors) / gain
@@ -154,6 +161,34 @@ class Search:
         count = max(len(part.results) for part in parts if part.fold == fold)
         return select(scores[:, :count], groups)[-1] >= _HOPEFUL
 
+    def _pull_share(self, candidate: int) -> float:
+        """The share of the origin's held-out loss that is left at the best candidate so far.
+
+        The pull keeps a part of any error. Where most of the loss turns out to be an error that
+        can be mended, this loosens it, until the descent is ordinary fine-tuning.
+        """
+        parts = [part for part in self.parts if len(part.results) > candidate]
+        candidates = range(int(self.descent.times[0] == 0), candidate + 1)
+        losses = [mean_loss(part.results[k] for part in parts) for k in candidates]
+        return max(min(losses) / losses[0], 0.0) if losses and 0 < losses[0] < math.inf else 1.0
+
+    def _fit_biases(self, positions: list[int], steps: int) -> float:
+        """Keep the fitted biases if held-out examples gain. Returns their loss at the origin."""
+        if not positions or not steps:
+            return self.first_loss
+        val, fitted, results = self.val, [], []
+        biases = Parameters([self._parameters.parameters[k] for k in positions], val.ranks)
+        for places in (*(fold.fitted for fold in self._folds), self._places):
+            batches = list(val.on_device(next(epochs(val, places, 0))))
+            fitted.append(fit_biases(val, batches, biases, steps))
+        for values, held_out in zip(fitted, self._batches, strict=False):
+            with biases.replaced_by(values):
+                results += Evaluation(val)(held_out)
+        if not (loss := mean_loss(results)) < self.first_loss:
+            return self.first_loss
+        self._biases = [dict(zip(positions, values, strict=True)) for values in fitted]
+        return loss
+
     def _fit_map(self, without: int | None) -> tuple[float, Tensor | None]:
         if self._head is None:
             return 1.0, None
@@ -162,7 +197,9 @@ class Search:
 
     def _origin(self, fold: int) -> list[Tensor]:
         """The start with its outputs adjusted without that fold, or with all folds for −1."""
-        return self._head.mapped(self._start, *self._maps[fold]) if self._head else self._start
+        if self._head is not None:
+            return self._head.mapped(self._start, *self._maps[fold])
+        return [self._biases[fold].get(k, weight) for k, weight in enumerate(self._start)]
 
 
 def _correction_for_batch_size(

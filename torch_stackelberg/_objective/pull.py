@@ -68,7 +68,8 @@ class Pull:
             return _scale_gradient(loss.float(), 1 / _DAMPING)
         with _outputs_of(evaluator.model.module) as now:
             loss = evaluator.loss(batch, self.mode)
-        if not now or len(now) != len(before):  # Without any outputs, the labels have to serve.
+        # Without outputs that have a graph, as under gradient caching, the labels have to serve.
+        if len(now) != len(before) or not any(x.requires_grad == loss.requires_grad for x in now):
             return self.weight * loss
         pairs = [(a.float(), b.detach().float()) for a, b in zip(now, before, strict=True)]
         return torch.stack([self._distance(*pair) for pair in pairs]).mean()
