@@ -1,5 +1,7 @@
 """Losses that do more than call one criterion on the outputs."""
 
+import math
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -10,7 +12,7 @@ from torch_stackelberg._model.criteria import Criterion
 from torch_stackelberg._move.output_map import fit_output_map
 from torch_stackelberg._move.table import Result
 
-from ..problems import TEST, blobs, classifier, fitted, val_loss
+from ..problems import TEST, TRAIN, blobs, classifier, fitted, val_loss
 
 DISTANCES = {
     "a root": lambda outputs, y: F.mse_loss(outputs, y).sqrt(),
@@ -56,3 +58,62 @@ def test_a_single_far_example_does_not_set_the_gain_of_a_regression(far, gain):
     targets = outputs * (outputs < 2)
     result = Result(torch.ones(1, 2), Criterion(F.mse_loss, outputs, targets, {}))
     assert fit_output_map([result], 1, None)[0] == pytest.approx(gain, abs=0.05)
+
+
+def pinball(outputs, y):
+    levels = torch.tensor([0.1, 0.9])
+    return torch.maximum(levels * (y - outputs), (levels - 1) * (y - outputs)).mean()
+
+
+def gaussian(outputs, y):
+    return F.gaussian_nll_loss(outputs[:, :1], y, outputs[:, 1:].exp())
+
+
+@pytest.mark.parametrize(
+    ("loss_fn", "start", "best"),
+    [
+        (pinball, [0.0, 0.0], [50 - 0.5 * 1.28, 50 + 0.5 * 1.28]),
+        (gaussian, [49.0, -9.0], [50.0, math.log(0.25)]),
+    ],
+)
+def test_an_offset_and_a_spread_reach_their_closed_form(loss_fn, start, best):
+    """The targets are normal around x + 50, with a standard deviation of 0.5."""
+    model, x = nn.Linear(1, 2), torch.randn(900, 1)
+    model.weight.data = torch.tensor([[1.0], [loss_fn is pinball]])
+    model.bias.data = torch.tensor(start)
+    trusted = x[:150], x[:150] + 50 + 0.5 * torch.randn(150, 1)
+    steer(model, trusted, loss_fn=loss_fn, train_data=(x[150:], x[150:] + start[0]))
+    assert model.bias.tolist() == pytest.approx(best, abs=0.3)
+
+
+def test_the_pull_does_not_keep_part_of_an_error_that_held_out_examples_confirm():
+    """With its full weight it would keep 15 / (15 + 30) of the error."""
+    model, x = nn.Linear(3, 1, bias=False), torch.randn(500, 3)
+    model.weight.data = torch.ones(1, 3)
+    train, trusted = (x[30:], x[30:].sum(1, keepdim=True)), (x[:30], 2 * x[:30, :1])
+    steer(model, trusted, loss_fn=F.mse_loss, train_data=train)
+    assert model.weight[0].tolist() == pytest.approx([2, 0, 0], abs=0.05)
+
+
+def test_a_loss_that_caches_its_gradients_moves_the_model():
+    def cached(model, batch):
+        with torch.no_grad():
+            outputs = model(batch[0])
+        if not torch.is_grad_enabled():
+            return F.multi_margin_loss(outputs, batch[1])
+        loss = F.multi_margin_loss(outputs.requires_grad_(), batch[1])
+        loss.backward()
+
+        def second_pass(factor):
+            with torch.enable_grad():
+                model(batch[0]).backward(factor * outputs.grad)
+
+        loss = loss.detach().requires_grad_()
+        loss.register_hook(second_pass)
+        return loss
+
+    model = fitted(classifier())
+    model.zero_grad()
+    report = steer(model, blobs(200, 2), batch_loss=cached, train_data=TRAIN, max_gradients=200)
+    assert report.compare().gain.high < 0
+    assert all(p.grad is None for p in model.parameters())

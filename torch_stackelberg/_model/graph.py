@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
+from torch.nn import Parameter
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 
@@ -12,7 +13,8 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 class Graph:
     # A custom function's backward pass may not be differentiable, and need not say so.
     has_custom_function: bool
-    # Reentrant checkpointing hides parameters from `autograd.grad`; it needs `backward()`.
+    # Reentrant checkpointing hides parameters from `autograd.grad`; it needs `backward()`. So does
+    # gradient caching, which reaches them from a hook on a detached tensor.
     is_reentrant: bool
 
 
@@ -24,7 +26,9 @@ def inspect_graph(loss: Tensor) -> Graph:
             seen.add(node)
             pending.extend(child for child, _ in node.next_functions)
     custom = [n.name() for n in seen if isinstance(n, BackwardCFunction) or "CppNode" in n.name()]
-    return Graph(bool(custom), any("Checkpoint" in name for name in custom))
+    ends = [loss, *(node.variable for node in seen if hasattr(node, "variable"))]
+    is_cached = any(x.is_leaf and x._backward_hooks for x in ends if not isinstance(x, Parameter))
+    return Graph(bool(custom), is_cached or any("Checkpoint" in name for name in custom))
 
 
 def plain_attention() -> AbstractContextManager[None]:

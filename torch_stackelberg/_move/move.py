@@ -6,7 +6,7 @@ whole set, and its candidates are averaged by their weights.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -24,9 +24,11 @@ from .measures import Measures
 from .screening import screen
 from .search import Search
 from .summary import summarise
+from .table import UNCHANGED
 
 GRADIENTS = 1000  # What a move may take if no budget says otherwise
 _TOO_FEW = Evidence(no_move="it could not cross-validate on so few distinct trusted examples")
+_NOT_REPEATED = "it could not repeat on the whole trusted set what it had gained in the folds"
 
 # These bound the cost.
 _USED, _IN_FOLDS = 2**13, 2**12  # The examples that stand for a larger set
@@ -80,8 +82,10 @@ class Move:
         with showing_progress("Steering", search.most_steps, val.ranks.rank) as advance:
             search.cross_validate(advance)
             choices = search.choices(self.measures.metric)
-            search.apply(choices[-1], places, advance)
+            if not (is_kept := search.finish(choices[-1], places, advance)):
+                choices = [UNCHANGED] * len(choices)
         evidence = summarise(search, choices, self.measures, screened.remarks)
+        evidence = evidence if is_kept else replace(evidence, no_move=_NOT_REPEATED)
         trust, loss = 1 - choices[-1].weights[0], evidence.comparisons["loss"].after.value
         return MoveResult(val_loss(), evidence, trust, loss)
 

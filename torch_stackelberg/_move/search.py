@@ -17,19 +17,26 @@ from .._objective.validation import ValidationLoss
 from .._report.metric import Metric
 from .batch_norms import BatchNorms
 from .biases import MOST_STEPS, fit_biases, output_biases
+from .checks import resembles_training_set
 from .descent import FOLDS, MoveLoss, TrustedDescent, epochs
 from .evaluation import Evaluation, held_out_examples, held_out_parts
 from .labels import LabelCounter, absent_masks, lacks_many
 from .measures import Measures
 from .output_layer import find_output_layer, last_layers
 from .output_map import fit_output_map
-from .selection import choose, select
-from .table import Choice, mean_loss, scores_of
+from .selection import choose, select, shortfall
+from .table import UNCHANGED, Choice, mean_loss, scores_of
 from .thresholds import with_thresholds
 
 # Every fold goes so far, since the first steps often lose what later ones win back. It then doubles
 # its steps for as long as its last candidate is the best with at least this probability.
 _LEAST_STEPS, _HOPEFUL = 16, 0.2
+# In standard errors. If nothing tells the trusted set from the training set, the unchanged model is
+# favoured by so much. That keeps a lucky draw from harming a model that has no fault.
+_MARGIN_IF_ALIKE = 1.0
+# If the last descent lacks over a quarter of the folds' gain, it is made again, twice as long. If
+# the last attempt still lacks over a half, the report would be untrue, and there is no move.
+_ATTEMPTS, _GOOD_ENOUGH, _FAILED = 3, 0.25, 0.5
 
 Advance = Callable[[int], object]
 
@@ -60,6 +67,9 @@ class Search:
         self.val, self.train, self._parameters, self._start = val, train, parameters, start
         trial, held_out = val.trial_batches(), held_out_examples(val)
         self._places, self._folds = groups.places, groups.divide(FOLDS, held_out)[:folds]
+        examples = round(sum(groups.sizes.values()))
+        is_alike = train is not None and resembles_training_set(val, train, examples)
+        self._margin = _MARGIN_IF_ALIKE * is_alike
         layers = last_layers(val, trial)
         self._head = find_output_layer(val, trial, layers, parameters)
         self.counter = LabelCounter(layers, None if self._head else find_logits(val, trial))
@@ -125,7 +135,7 @@ class Search:
     def choice(self, without: int | None) -> Choice:
         """The choice that the held-out examples make, other than those of this fold."""
         parts = [part for part in self.parts if part.fold != without]
-        return choose(parts, softening=self._maps[-1][0])
+        return choose(parts, self._maps[-1][0], self._margin)
 
     def choices(self, metric: Metric | None) -> list[Choice]:
         """The choice without each fold, which that fold can judge, and lastly that of all folds."""
@@ -137,6 +147,22 @@ class Search:
         if head is None or labels is None or head.width != labels.counts.numel():
             return choices
         return with_thresholds(self.parts, choices, labels, metric) if head.has_logits else choices
+
+    def finish(self, choice: Choice, places: Sequence[int], advance: Advance) -> bool:
+        """Apply the choice, or go further if its model falls short. False if nothing sufficed."""
+        for _ in range(_ATTEMPTS):
+            self.apply(choice, places, advance)
+            if not any(choice.weights[1:]):
+                return True
+            self.val.update_spectral_norms(5)
+            results = [x for batches in self._batches for x in self._evaluate(batches)]
+            lacking = shortfall(self.parts, choice, results)
+            if lacking < _GOOD_ENOUGH or any(choice.weights[len(self.descent.times) :]):
+                break
+            choice = choice.further()
+        if lacking > _FAILED:
+            self.apply(UNCHANGED, places, advance)
+        return lacking <= _FAILED
 
     def apply(self, choice: Choice, places: Sequence[int], advance: Advance) -> None:
         """Descend on these units, and leave the weighted mean of the candidates in the model."""
@@ -167,6 +193,7 @@ class Search:
         The pull keeps a part of any error. Where most of the loss turns out to be an error that
         can be mended, this loosens it, until the descent is ordinary fine-tuning.
         """
+        candidate = min(candidate, max(len(part.results) for part in self.parts) - 1)
         parts = [part for part in self.parts if len(part.results) > candidate]
         candidates = range(int(self.descent.times[0] == 0), candidate + 1)
         losses = [mean_loss(part.results[k] for part in parts) for k in candidates]

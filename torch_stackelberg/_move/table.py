@@ -83,6 +83,11 @@ class Choice:
     def has_moved(self) -> bool:
         return self.factors[0] != 1 or any(self.weights[1:]) or self.shift is not None
 
+    def further(self) -> "Choice":
+        """The same choice, with each moved candidate's weight on the next one."""
+        weights, factors = ([x[0], 0.0, *x[1:]] for x in (self.weights, self.factors))
+        return Choice(weights, factors, self.shift)
+
 
 UNCHANGED = Choice([1.0], [1.0])
 
@@ -115,6 +120,10 @@ class Part:
             return self.results[0].losses_at(self.criterion(choice).outputs)
         terms = [x * self.result(k).losses[:, 1] for k, x in enumerate(choice.weights) if x]
         return torch.stack(terms).sum(0)
+
+    def mixture(self, choice: Choice) -> Result:
+        losses = torch.stack([self.results[0].losses[:, 0], self.losses(choice)], 1)
+        return Result(losses, self.results[0].criterion and self.criterion(choice))
 
     def outputs(self, choice: Choice) -> Any:
         if choice.has_moved and self.to_outputs is not None:
