@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -172,22 +172,23 @@ class Evaluator:
         Evaluation mode is preferred, unless it switches activation checkpointing or the loss off.
         """
         trials: dict[Mode, tuple[float, bool, bool]] = {}
-        for mode in dict.fromkeys((self.requirements.mode, Mode.CONTAINERS_TRAIN)):
-            try:
-                trials |= {} if batch is None else {mode: self._trial(batch, mode)}
-            except Exception:  # If no mode works, the gradient that follows raises the error.
-                continue
+        modes = dict.fromkeys((self.requirements.mode, Mode.CONTAINERS_TRAIN))
+        for mode, keeps in itertools.product(modes, (self.requirements.needs_graph, True)):
+            if batch is not None and mode not in trials:
+                with suppress(Exception):  # If no mode works, the next gradient raises the error.
+                    trials[mode] = self._trial(batch, mode, keeps)
         self.gradient_mode = min(trials, key=lambda m: trials[m][0], default=self.requirements.mode)
         _, is_half, self._is_reentrant = trials.get(self.gradient_mode, (0, False, False))
         self.loss_scale = _FIRST_LOSS_SCALE if self.model.ranks.any(is_half) else 1.0
 
-    def _trial(self, batch: Batch, mode: Mode) -> tuple[float, bool, bool]:
+    def _trial(self, batch: Batch, mode: Mode, keeps: bool) -> tuple[float, bool, bool]:
         """The bytes that a pass saves, and whether it uses float16 and reentrant checkpointing."""
         saved: list[tuple[int, torch.dtype]] = []
 
         def count(tensor: Tensor) -> Tensor | None:
             saved.append((tensor.numel() * tensor.itemsize, tensor.dtype))
-            return tensor.detach() if self.requirements.needs_graph else None
+            # A loss may differentiate on its own: by its input, or to cache its gradients.
+            return tensor.detach() if keeps else None
 
         with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda x: x):
             loss = self.loss(batch, mode)

@@ -1,6 +1,6 @@
 """Turns a finished search into what the report says of the move."""
 
-import itertools
+import math
 from collections.abc import Sequence
 
 from torch import Tensor
@@ -11,6 +11,7 @@ from .._report.evidence import Evidence
 from .._report.metric import Metric
 from .._report.predictions import Predictions
 from .._warnings import warn
+from .labels import Labels
 from .measures import NOT_FOUND, Measures
 from .remarks import on_absent_labels, on_label_shares
 from .search import Search
@@ -32,24 +33,9 @@ def summarise(
     why_not = search.why_not_kept or NOT_FOUND
     labels, metric = search.labels.get(0), measures.metric
 
-    comparisons: dict[str, Comparison] = {}
-    if metric is not None:
-        try:
-            comparisons["metric"] = _by_metric(predictions, metric, why_not)
-        except ValueError as error:  # The move is worth more than its figure.
-            remarks.append(str(error))
-            if not metric.is_optional:
-                warn(str(error))
-    if predictions is not None:
-        classes, has_tags = (labels.counts.numel(), labels.has_tags) if labels else (0, False)
-        comparisons |= default_comparisons(predictions, classes, has_tags)
-    factor, offset = search.to_own_batches
-
-    def loss(losses: Tensor, weights: Tensor) -> Tensor:
-        return factor * losses.double().sum() / weights.double().sum() + offset
-
-    losses = losses_of(parts, by_fold, chosen)
-    comparisons["loss"] = compare(losses, named(loss, "loss", higher_is_better=False))
+    comparisons, failures = comparisons_of(predictions, why_not, metric, labels)
+    comparisons["loss"] = compare_losses(losses_of(parts, by_fold, chosen), *search.to_own_batches)
+    remarks += failures
 
     no_move = ""
     if not chosen.has_moved:
@@ -61,16 +47,45 @@ def summarise(
         remarks.append("The thresholds were shifted towards rare labels, as the metric favours.")
     if labels is not None and labels.counts.numel() > 1:
         remarks += on_absent_labels(labels)
-    train = search.train
-    if labels is not None and any(chosen.weights[1:]) and train and train.source.is_complete:
-        draws = range(min(-(-_TRAINING_LABELS // train.model.batch_size), _MOST_DRAWS))
-        batches = itertools.chain.from_iterable(map(train.draw, draws))
-        remarks += on_label_shares(labels, search.counter.count(train, batches, {}).get(0))
+    if labels is not None and any(chosen.weights[1:]):
+        remarks += on_label_shares(labels, _training_labels(search))
     examples = sum(len(part.rows) for part in parts)
     return Evidence(no_move, examples, comparisons, tuple(remarks), predictions, why_not, metric)
 
 
-def _by_metric(predictions: Predictions | None, metric: Metric, why_not: str) -> Comparison:
-    if predictions is None:
-        raise ValueError(f"The metric needs the held-out outputs, but {why_not}.")
-    return compare(predictions, metric)
+def comparisons_of(
+    predictions: Predictions | None, why_not: str, metric: Metric | None, labels: Labels | None
+) -> tuple[dict[str, Comparison], list[str]]:
+    """Those that need the outputs, and a remark if the metric has failed, which is no error."""
+    found, remarks = dict[str, Comparison](), []
+    if metric is not None:
+        try:
+            if predictions is None:
+                raise ValueError(f"The metric needs the held-out outputs, but {why_not}.")
+            found["metric"] = compare(predictions, metric)
+        except ValueError as error:
+            remarks.append(str(error))
+            if not metric.is_optional:
+                warn(str(error))
+    if predictions is not None:
+        classes, has_tags = (labels.counts.numel(), labels.has_tags) if labels else (0, False)
+        found |= default_comparisons(predictions, classes, has_tags)
+    return found, remarks
+
+
+def compare_losses(losses: Predictions, factor: float = 1.0, offset: float = 0.0) -> Comparison:
+    def loss(weighted: Tensor, weights: Tensor) -> Tensor:
+        return factor * weighted.double().sum() / weights.double().sum() + offset
+
+    return compare(losses, named(loss, "loss", higher_is_better=False))
+
+
+def _training_labels(search: Search) -> Labels | None:
+    """None for a stream, whose first batches may be ordered by class."""
+    val, train = search.val, search.train
+    if train is None or not val.ranks.all(train.source.is_complete):
+        return None
+    size = val.pass_size if val.is_additive else None
+    draws = range(min(math.ceil(_TRAINING_LABELS / val.pass_size), _MOST_DRAWS))
+    batches = (batch for seed in draws for batch in train.draw(seed, size))
+    return search.counter.count(train, batches, {}).get(0)
