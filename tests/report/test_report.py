@@ -243,3 +243,16 @@ def test_batches_of_a_tensor_subclass_give_the_same_move():
     report = steered(models[1], tuple(x.as_subclass(Tagged) for x in VAL))
     assert type(report.predictions.after) is torch.Tensor
     assert torch.allclose(*map(weights_of, models), atol=1e-4)
+
+
+def test_max_rise_compares_the_start_with_the_end_on_its_watched_examples():
+    model, (x, y) = fitted(classifier(), TEST), blobs(2000, 2)
+    old = copy.deepcopy(model)
+    optimizer = stackelberg(model, val=(x, y), max_rise=0.1, metric=accuracy)
+    train(model, optimizer, 40)
+    report = optimizer.report()
+    rows, found = report.predictions.rows, report.compare()
+    assert found.before.value == pytest.approx(accuracy(old(x[rows]), y[rows]), abs=0.003)
+    assert found.after.value == pytest.approx(accuracy(model(x[rows]), y[rows]), abs=0.003)
+    assert report.compare(F.cross_entropy).gain.value == pytest.approx(report.rise, abs=0.04)
+    assert "512 examples that max_rise watched" in str(report)

@@ -49,7 +49,7 @@ class RiseLimit(TrackedLimit):
         variance = 2.0 if has_logits else 4 * abs(state.first_loss)
         labels = math.sqrt(data.labels_per_example)  # Those of one example are not independent.
         needed = 4 * MARGIN**2 * variance / labels / self.bound if self.bound else math.inf
-        groups = len(set(self._group_of.values())) / max(len(self._group_of), 1)
+        groups = len(set(self.group_of.values())) / max(len(self.group_of), 1)
         if needed > (count := round(data.count * (groups or 1))):
             way_out = f"About {float(f'{needed:.2g}'):,.0f} would do" if self.bound else "Raise it"
             warn(
@@ -119,10 +119,10 @@ class RiseLimit(TrackedLimit):
                 f"max_rise holds a part of {data.name} out, but that is one example, one group, or "
                 "one batch whose loss changes if it is divided. Pass more of them."
             )
-        self._group_of = dict(zip(places, groups.of_place, strict=True))
+        self.group_of = dict(zip(places, groups.of_place, strict=True))
         fitted, watched = folds[0].fitted, dict[int, list[int]]()
         for place in folds[0].held_out:
-            watched.setdefault(self._group_of[place], []).append(place)
+            watched.setdefault(self.group_of[place], []).append(place)
         self._pushes_per_epoch = data.ranks.mean(len(fitted) / data.units(data.draw_size))
         self._first_rows: dict[tuple[float, ...], list[Row]] = {}  # The starting model's, by part
         return fitted, list(watched.values())
@@ -137,7 +137,7 @@ class RiseLimit(TrackedLimit):
             with self.start.in_place():
                 self._first_rows[key] = measure_rows(data, batches)
         order = sorted(places) if data.shows_examples else places
-        rows = measure_rows(data, batches, [self._group_of[place] for place in order])
+        rows = measure_rows(data, batches, [self.group_of[place] for place in order])
         pairs = zip(rows, self._first_rows[key], strict=True)
         return [Row(*row[:3], first.loss) for row, first in pairs]
 

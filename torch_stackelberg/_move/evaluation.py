@@ -1,7 +1,7 @@
 """Runs the model on held-out batches, and brings the results of all ranks to the CPU."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +14,6 @@ from .._data.transfer import to_cpu
 from .._memory import is_out_of_memory
 from .._model.criteria import Criterion
 from .._model.user_loss import Predict, recording_pairs
-from .._objective.groups import Groups
 from .._objective.validation import ValidationLoss
 from .table import Part, Result
 
@@ -116,11 +115,10 @@ def most_outputs_per_example(data: ValidationLoss) -> float:
 
 
 def held_out_parts(
-    evaluate: Evaluation, groups: Groups, fold: int, places: Sequence[int]
+    evaluate: Evaluation, group_of: Mapping[int, int], fold: int, places: Sequence[int]
 ) -> tuple[list[Batch], list[Part]]:
     """This rank's batches of these units, and all ranks' parts with the present model's results."""
-    data, group_of = evaluate.data, dict(zip(groups.places, groups.of_place, strict=True))
-    batches, examples = list[Batch](), list[Tensor]()
+    data, batches, examples = evaluate.data, list[Batch](), list[Tensor]()
     runs = data.runs(sorted(places, key=group_of.__getitem__), data.part_size(places))
     for seed, run in enumerate(runs):
         pairs = [(row, group_of[place]) for place in run for row in data.data.rows([place])]

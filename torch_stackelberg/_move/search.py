@@ -28,9 +28,11 @@ from .selection import choose, select, shortfall
 from .table import UNCHANGED, Choice, mean_loss, scores_of
 from .thresholds import with_thresholds
 
-# Every fold goes so far, since the first steps often lose what later ones win back. It then doubles
-# its steps for as long as its last candidate is the best with at least this probability.
-_LEAST_STEPS, _HOPEFUL = 16, 0.2
+# Every fold goes so far, since the first steps often lose what later ones win back, unless the set
+# is large and like the training set. It then doubles its steps for as long as its last candidate
+# gets a fair weight.
+_LEAST_STEPS, _LEAST_STEPS_IF_ALIKE, _LARGE_SET = 16, 4, 256
+_FAIR_WEIGHT = 0.2
 # In standard errors. If nothing tells the trusted set from the training set, the unchanged model is
 # favoured by so much. That keeps a lucky draw from harming a model that has no fault.
 _MARGIN_IF_ALIKE = 1.0
@@ -70,6 +72,8 @@ class Search:
         examples = round(sum(groups.sizes.values()))
         is_alike = train is not None and resembles_training_set(val, train, examples)
         self._margin = _MARGIN_IF_ALIKE * is_alike
+        is_large = val.count >= _LARGE_SET
+        self._least_steps = _LEAST_STEPS_IF_ALIKE if is_alike and is_large else _LEAST_STEPS
         layers = last_layers(val, trial)
         self._head = find_output_layer(val, trial, layers, parameters)
         self.counter = LabelCounter(layers, None if self._head else find_logits(val, trial))
@@ -81,7 +85,8 @@ class Search:
 
         self.why_not_kept = measures.why_not_kept(val, trial)
         evaluate = Evaluation(val, self._head is not None, not self.why_not_kept, measures.predict)
-        found = [held_out_parts(evaluate, groups, k, x.held_out) for k, x in enumerate(self._folds)]
+        ids = dict(zip(groups.places, groups.of_place, strict=True))
+        found = [held_out_parts(evaluate, ids, k, x.held_out) for k, x in enumerate(self._folds)]
         self._batches = [batches for batches, _ in found]
         self.parts = [part for _, parts in found for part in parts]
         if not all(part.results[0].criterion for part in self.parts):
@@ -128,7 +133,7 @@ class Search:
                     for part, result in zip(own, self._evaluate(batches), strict=True):
                         part.results.append(result)
                 torch._foreach_zero_(average)
-                if time >= _LEAST_STEPS and not self._may_gain(k):
+                if time >= self._least_steps and not self._may_gain(k):
                     break
             advance(self.descent.times[-1] - time)
 
@@ -185,7 +190,7 @@ class Search:
         parts = [part for part in self.parts if part.fold <= fold]
         scores, groups = scores_of(parts)
         count = max(len(part.results) for part in parts if part.fold == fold)
-        return select(scores[:, :count], groups)[-1] >= _HOPEFUL
+        return select(scores[:, :count], groups)[-1] >= _FAIR_WEIGHT
 
     def _pull_share(self, candidate: int) -> float:
         """The share of the origin's held-out loss that is left at the best candidate so far.

@@ -1,18 +1,22 @@
-"""Turns a finished search into what the report says of the move."""
+"""Turns a table of held-out results into what the report says of it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 
 from torch import Tensor
 
+from .._objective.validation import ValidationLoss
 from .._report.comparison import Comparison, compare
 from .._report.defaults import default_comparisons, named
 from .._report.evidence import Evidence
 from .._report.metric import Metric
 from .._report.predictions import Predictions
 from .._warnings import warn
-from .labels import Labels
+from .evaluation import Evaluation, held_out_parts
+from .labels import LabelCounter, Labels
 from .measures import NOT_FOUND, Measures
+from .output_layer import last_layers
 from .remarks import on_absent_labels, on_label_shares
 from .search import Search
 from .table import Choice, losses_of, predictions_of
@@ -33,8 +37,8 @@ def summarise(
     why_not = search.why_not_kept or NOT_FOUND
     labels, metric = search.labels.get(0), measures.metric
 
-    comparisons, failures = comparisons_of(predictions, why_not, metric, labels)
-    comparisons["loss"] = compare_losses(losses_of(parts, by_fold, chosen), *search.to_own_batches)
+    comparisons, failures = _comparisons(predictions, why_not, metric, labels)
+    comparisons["loss"] = _compare_losses(losses_of(parts, by_fold, chosen), *search.to_own_batches)
     remarks += failures
 
     no_move = ""
@@ -50,10 +54,37 @@ def summarise(
     if labels is not None and any(chosen.weights[1:]):
         remarks += on_label_shares(labels, _training_labels(search))
     examples = sum(len(part.rows) for part in parts)
-    return Evidence(no_move, examples, comparisons, tuple(remarks), predictions, why_not, metric)
+    return Evidence(
+        no_move, examples, comparisons, tuple(remarks), True, predictions, why_not, metric
+    )
 
 
-def comparisons_of(
+def compare_with_start(
+    data: ValidationLoss,
+    places: Sequence[int],
+    group_of: Mapping[int, int],
+    start: Callable[[], AbstractContextManager[None]],
+    measures: Measures,
+) -> Evidence:
+    """The same table with two candidates: the model within `start`, and the present one."""
+    trial = data.trial_batches()
+    why_not, layers = measures.why_not_kept(data, trial), last_layers(data, trial)
+    evaluate = Evaluation(data, False, not why_not, measures.predict)
+    with start():
+        batches, parts = held_out_parts(evaluate, group_of, 0, places)
+    for part, result in zip(parts, evaluate(batches), strict=True):
+        part.results.append(result)
+    present = Choice([0.0, 1.0], [0.0, 1.0])
+    predictions = None if why_not else predictions_of(parts, [present], present)
+    labels = LabelCounter(layers, None).count(data, trial, {}).get(0)
+    why_not = why_not or NOT_FOUND
+    comparisons, remarks = _comparisons(predictions, why_not, measures.metric, labels)
+    comparisons["loss"] = _compare_losses(losses_of(parts, [present], present))
+    examples, metric = sum(len(part.rows) for part in parts), measures.metric
+    return Evidence("", examples, comparisons, tuple(remarks), False, predictions, why_not, metric)
+
+
+def _comparisons(
     predictions: Predictions | None, why_not: str, metric: Metric | None, labels: Labels | None
 ) -> tuple[dict[str, Comparison], list[str]]:
     """Those that need the outputs, and a remark if the metric has failed, which is no error."""
@@ -73,7 +104,7 @@ def comparisons_of(
     return found, remarks
 
 
-def compare_losses(losses: Predictions, factor: float = 1.0, offset: float = 0.0) -> Comparison:
+def _compare_losses(losses: Predictions, factor: float = 1.0, offset: float = 0.0) -> Comparison:
     def loss(weighted: Tensor, weights: Tensor) -> Tensor:
         return factor * weighted.double().sum() / weights.double().sum() + offset
 

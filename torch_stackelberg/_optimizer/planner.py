@@ -17,6 +17,7 @@ from .._model.isolated import IsolatedModel
 from .._model.observer import Observer
 from .._model.parameters import Parameters
 from .._model.rollback import changing_weights
+from .._move.measures import Measures
 from .._objective.rehearsal import with_smaller_passes
 from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
@@ -37,6 +38,7 @@ from .follower import Follower
 from .horizons import Horizon, RecedingHorizon
 from .leaders.leader import Leader
 from .leaders.limits import LimitLeader
+from .leaders.measuring import MeasuringLeader, WatchedExamples
 from .leaders.trusted import TrustedSetLeader
 from .progress import Progress, Stage
 from .settings import Inputs, Settings
@@ -213,16 +215,23 @@ class Planner:
             limit.warn_if_too_small(self.progress.limits[limit.name])
         self.leaders: list[Leader] = [limits]
         self.trusted_leader: TrustedSetLeader | None = None
+        self.measuring: MeasuringLeader | None = None
         self.horizon: Horizon
+        measures = Measures.of(inputs.metric, inputs.predict)
         if settings.plan is not None:
             self.horizon = WholeHorizon(train, self.val, self.controls, settings)
             return
         if trusted is not None and can_act:
             is_shared, budget = self.controls.coordinates.shared, settings.budget
             self.trusted_leader = move = TrustedSetLeader(
-                trusted, train, self._leader_coordinates, is_shared, budget, limits, inputs
+                trusted, train, self._leader_coordinates, is_shared, budget, limits, measures
             )
             self.leaders.insert(0, move)
+        elif (own := next((x for x in self.limits if x.data is self.val), None)) is not None:
+            self.leaders += [WatchedExamples(own, measures)] if isinstance(own, RiseLimit) else []
+        self.measuring = next((x for x in self.leaders if isinstance(x, MeasuringLeader)), None)
+        if self.measuring is None and measures.metric and not measures.metric.is_optional:
+            warn("metric= is unused: only a trusted set or max_rise gives held-out examples.")
         follower = Follower(train, trusted, self.controls, settings)
         self.horizon = RecedingHorizon(train, follower, self.leaders, self.controls, settings)
 

@@ -23,7 +23,7 @@ def make_report(planner: Planner) -> Report:
         del record["val_loss"]
     ending, leader = progress.ending, planner.trusted_leader
     has_moved = ending.stage is Stage.FINISHED and progress.trust >= 0
-    is_held_out = has_moved and not ending.is_fitted
+    measuring, is_held_out = planner.measuring, is_final and not ending.is_fitted
     held_out_loss = progress.held_out_loss if has_moved or leader is None else None
     report = Report(
         step=planner.ending.steps_done(progress),
@@ -37,7 +37,7 @@ def make_report(planner: Planner) -> Report:
         rise_error=progress.rise_error,
         limits=limits,
         _notes=_notes(planner),
-        _move=leader.evidence(progress) if leader and is_held_out else None,
+        _move=measuring.evidence(progress) if measuring and is_held_out else None,
     )
     return _without_figures(report) if planner.ending.were_replaced(progress) else report
 

@@ -20,6 +20,7 @@ class Evidence:
         comparisons: Those of "metric", "accuracy", "loss" and "parts" that could be made. The last
             is a figure for each class or output.
         remarks: Sentences on what the figures cannot show.
+        is_move: If not, it compares the start of a run with its end, for `max_rise`.
         no_predictions: The reason, with the way out, if there are no `predictions`.
     """
 
@@ -27,6 +28,7 @@ class Evidence:
     examples: int = 0
     comparisons: dict[str, Comparison] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()
+    is_move: bool = True
     predictions: Predictions | None = None
     no_predictions: str = (
         "a checkpoint holds only the report's summary. Call compare() without an argument, or "
@@ -50,26 +52,29 @@ class Evidence:
         no_move = [f"The leader made no move, since {self.no_move}."] if self.no_move else []
         if not self.comparisons:
             return no_move
-        shown = [x for key, x in self.comparisons.items() if key != "parts"]
+        hidden = ("parts",) if self.is_move else ("parts", "loss")  # The limit gives its own loss.
+        shown = [x for key, x in self.comparisons.items() if key not in hidden]
         shown = [x for x in shown if x.labels or len(x._entries()) <= _MOST_LINES]
-        heading = f"On {self.examples} held-out trusted examples, with 90% intervals:"
-        verdict = no_move or [_verdict(next(x for x in shown if x._entries()[0] is x))]
-        lines = [f"  {line}" for x in shown for line in x._lines()]
+        examples = "held-out trusted examples" if self.is_move else "examples that max_rise watched"
+        lines = [f"On {self.examples} {examples}, with 90% intervals:"] * bool(shown)
+        lines += [f"  {line}" for x in shown for line in x._lines()]
+        if self.is_move:
+            lines[:0] = no_move or [_verdict(next(x for x in shown if x._entries()[0] is x))]
         caveats = self.comparisons["metric"]._caveats() if "metric" in self.comparisons else []
-        return [*verdict, heading, *lines, *self._losses(), *caveats, *self.remarks]
+        return [*lines, *self._losses(), *caveats, *self.remarks]
 
     def with_remark(self, remark: str) -> "Evidence":
         return replace(self, remarks=(remark, *self.remarks))
 
     def saved(self) -> str:
         comparisons = {key: x._saved() for key, x in self.comparisons.items()}
-        return json.dumps([self.no_move, self.examples, comparisons, self.remarks])
+        return json.dumps([self.no_move, self.examples, comparisons, self.remarks, self.is_move])
 
     @classmethod
     def loaded(cls, saved: str, metric: Metric | None) -> "Evidence":
-        no_move, examples, comparisons, remarks = json.loads(saved)
+        no_move, examples, comparisons, remarks, is_move = json.loads(saved)
         comparisons = {key: Comparison._loaded(x) for key, x in comparisons.items()}
-        return cls(no_move, examples, comparisons, tuple(remarks), metric=metric)
+        return cls(no_move, examples, comparisons, tuple(remarks), is_move, metric=metric)
 
     def _losses(self) -> list[str]:
         """A sentence on the classes or outputs that clearly got worse, if any did."""

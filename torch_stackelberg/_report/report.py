@@ -84,9 +84,9 @@ class Report:
         move: Evidence | None = vars(self)["_move"]
         if move is None:
             raise ValueError(
-                "This report describes no move towards a trusted set, so there is nothing to "
-                "compare. Ask for the report after the last step or after finish(), in a run "
-                f"whose val_data has no target or max_rise. It says: {self}"
+                "This report has no held-out examples to compare. Ask for it after the last step "
+                "or after finish(), in a run with a trusted set, or with max_rise and metric=. "
+                f"It says: {self}"
             )
         return move
 

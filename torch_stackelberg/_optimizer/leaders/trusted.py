@@ -13,16 +13,14 @@ from ..._objective.gradients import Term
 from ..._objective.rehearsal import rehearse_gradient
 from ..._objective.training import TrainingLoss
 from ..._objective.validation import ValidationLoss
-from ..._report.evidence import Evidence
 from ..progress import Progress
-from ..settings import Inputs
-from .leader import Leader
 from .limits import LimitLeader
+from .measuring import MeasuringLeader
 
 _BUDGET = 0.05  # Of the run's steps
 
 
-class TrustedSetLeader(Leader):
+class TrustedSetLeader(MeasuringLeader):
     """It waits for the end, since an earlier push would leave no example unseen for the folds."""
 
     def __init__(
@@ -33,13 +31,12 @@ class TrustedSetLeader(Leader):
         may_change_statistics: bool,
         budget: float | None,
         limits: LimitLeader,
-        inputs: Inputs,
+        measures: Measures,
     ) -> None:
+        super().__init__(measures)
         self._val, self._train, self._coordinates = val, train, coordinates
         self._may_change_statistics = may_change_statistics
         self._budget, self._limits = budget, limits
-        self._measures = Measures.of(inputs.metric, inputs.predict)
-        self._latest: tuple[str, Evidence] | None = None  # A summary, with all that it leaves out
         self._can_move = check_trusted_set(val, train)
 
     def rehearse(self, progress: Progress) -> None:
@@ -49,14 +46,6 @@ class TrustedSetLeader(Leader):
 
     def has_work(self, progress: Progress) -> bool:
         return self._can_move
-
-    def evidence(self, progress: Progress) -> Evidence | None:
-        """What the report shows of the latest move. Checkpoints before format 4 hold none."""
-        if progress.move is None:
-            return None
-        if self._latest is not None and self._latest[0] == progress.move:
-            return self._latest[1]
-        return Evidence.loaded(progress.move, self._measures.metric)
 
     def changes(self) -> list[Tensor]:
         return self._coordinates().parameters
@@ -74,8 +63,8 @@ class TrustedSetLeader(Leader):
         move = replace(self._move(parameters), limit_terms=limit_terms)
         outcome = move.run([trained[p] for p in parameters.parameters], gradients)
         progress.trust, progress.held_out_loss = outcome.trust, outcome.held_out_loss
-        progress.val_loss, progress.move = outcome.val_loss, outcome.evidence.saved()
-        self._latest = progress.move, outcome.evidence
+        progress.val_loss = outcome.val_loss
+        self._record(progress, outcome.evidence)
 
     def _move(self, parameters: Parameters) -> Move:
         return Move(self._val, self._train, parameters, self._may_change_statistics, self._measures)
