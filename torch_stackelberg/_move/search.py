@@ -193,7 +193,7 @@ class Search:
         return select(scores[:, :count], groups)[-1] >= _FAIR_WEIGHT
 
     def _pull_share(self, candidate: int) -> float:
-        """The share of the origin's held-out loss that is left at the best candidate so far.
+        """The squared share of the origin's held-out loss that the best candidate so far has left.
 
         The pull keeps a part of any error. Where most of the loss turns out to be an error that
         can be mended, this loosens it, until the descent is ordinary fine-tuning.
@@ -202,7 +202,9 @@ class Search:
         parts = [part for part in self.parts if len(part.results) > candidate]
         candidates = range(int(self.descent.times[0] == 0), candidate + 1)
         losses = [mean_loss(part.results[k] for part in parts) for k in candidates]
-        return max(min(losses) / losses[0], 0.0) if losses and 0 < losses[0] < math.inf else 1.0
+        if not (losses and 0 < losses[0] < math.inf):
+            return 1.0
+        return max(min(losses) / losses[0], 0.0) ** 2
 
     def _fit_biases(self, positions: list[int], steps: int) -> float:
         """Keep the fitted biases if held-out examples gain. Returns their loss at the origin."""
