@@ -9,7 +9,7 @@ import torch.nn.functional as F
 
 from benchmarks.solving import fits, nist
 from torch_stackelberg import solve
-from torch_stackelberg._objective.expansion import BatchedExpansion, Expansion, expand
+from torch_stackelberg._algorithms.newton.expansion import Expansion
 
 from ..games import objectives
 from ..problems import regression
@@ -57,8 +57,8 @@ def pair_loss(model, batch):
     return F.mse_loss(model(batch[0]), batch[1])
 
 
-@pytest.mark.parametrize("kind", [Expansion, BatchedExpansion])
-def test_dense_derivatives_match_autograd(kind):
+@pytest.mark.parametrize("in_turn", [True, False])
+def test_dense_derivatives_match_autograd(in_turn):
     model, (x, y), _ = regression(hidden=2)
 
     def loss(theta):
@@ -67,9 +67,9 @@ def test_dense_derivatives_match_autograd(kind):
 
     points, directions = torch.randn(2, 3, 11, dtype=torch.float64)
     with objectives(model, pair_loss) as objective:
-        found = kind(objective((x[:5], y[:5]), (x[5:], y[5:]))).hessians(
-            points, directions[:, None]
-        )
+        expansion = Expansion(objective((x[:5], y[:5]), (x[5:], y[5:])))
+        expansion.stacked = None if in_turn else expansion.stacked
+        found = expansion.hessians(points, directions[:, None])
     hessian = torch.func.jacrev(torch.func.grad(loss))
     for matrices, point, direction in zip(found, points, directions, strict=True):
         third = torch.func.jacrev(hessian)(point) @ direction
@@ -79,19 +79,19 @@ def test_dense_derivatives_match_autograd(kind):
 
 
 @pytest.mark.parametrize(
-    ("forward", "kind"),
+    ("forward", "is_stacked"),
     [
-        (lambda m, x: m.line(x).tanh(), BatchedExpansion),
-        (lambda m, x: m.line(x).tanh() if m.line.bias > -9 else x[:, :1], Expansion),
-        (lambda m, x: Cube.apply(m.line(x)), Expansion),
+        (lambda m, x: m.line(x).tanh(), True),
+        (lambda m, x: m.line(x).tanh() if m.line.bias > -9 else x[:, :1], False),
+        (lambda m, x: Cube.apply(m.line(x)), False),
     ],
     ids=["plain", "branch", "custom function"],
 )
-def test_a_model_that_cannot_be_batched_is_visited_point_by_point(forward, kind):
+def test_a_model_that_cannot_be_batched_is_visited_point_by_point(forward, is_stacked):
     _, train, val = regression()
     model = Net(forward, line=torch.nn.Linear(3, 1).double())
     with objectives(model, pair_loss) as objective:
-        assert type(expand(objective(train))) is kind
+        assert (Expansion(objective(train)).stacked is not None) == is_stacked
     solution = solve(model, train, val, loss_fn=F.mse_loss, steps=4, multiplier=1.0)
     assert (solution.status, solution.algorithm) == ("converged", "newton")
 

@@ -3,14 +3,13 @@
 import pytest
 import torch
 
-from torch_stackelberg._algorithms.preconditioner import Preconditioner
 from torch_stackelberg._algorithms.rules import RULES
-from torch_stackelberg._algorithms.stackelberg import Anticipation
+from torch_stackelberg._algorithms.stackelberg import Anticipation, Preconditioned
 from torch_stackelberg._game.agent import Agent
 from torch_stackelberg._game.costate_response import anticipated_costates, costate_response
 from torch_stackelberg._game.flow import EulerFlow
 from torch_stackelberg._game.integrators import ADAPTIVE, FIXED_STEP
-from torch_stackelberg._game.modes import Modes, field_spectrum
+from torch_stackelberg._game.modes import Modes
 from torch_stackelberg._game.shooting import Shooting
 from torch_stackelberg._objective.stacked import Stacked
 
@@ -60,7 +59,7 @@ def test_integrator_gradient_matches_differences(integrator):
 
 def settled_shot(game, controls, rho, stacked=None):
     """Sweep from wrong boundary values until no gaps are left."""
-    modes = Modes.of(*field_spectrum(game.flow.field, game.start, 5), game.flow.step, 1)
+    modes = Modes.of(game.flow, game.start, 5)
     shooting = Shooting(game, modes, rho * game.state_costs(ROLES)[:, None], stacked)
     starts, offsets = game.start.expand(len(game.slices.mine), -1), None
     for _ in range(2 * game.slices.count + 1):
@@ -120,15 +119,15 @@ def test_one_sweep_gives_both_costates_with_the_followers_reaction():
         assert (anticipated_costates(game, path, w) - expected).abs().max() < 1e-12
 
 
-def test_preconditioner_inverts_the_hessian_of_a_flat_flow():
+def test_the_preconditioner_inverts_the_hessian_of_a_flat_flow():
     class Flat:
         gradient = staticmethod(torch.zeros_like)
         curvature = staticmethod(lambda theta, vectors: torch.zeros_like(vectors))
 
     with nonlinear_game() as (game, _):
         game.flow, game.agents = EulerFlow(Flat, 0.4), {"follower": Agent(2.0, 0.1)}
-        idle, step = game.forward(game.idle()), torch.randn(8, len(game.start), dtype=torch.float64)
-        change = game.gradient(game.forward({"follower": step}), "follower") - game.gradient(
-            idle, "follower"
-        )
-        assert (Preconditioner(game, "follower", idle)(change) - step).abs().max() < 1e-11
+        step = torch.randn(8, len(game.start), dtype=torch.float64)
+        paths = (game.forward({"follower": u}) for u in (step, 0 * step))
+        moved, idle = (game.gradient(path, "follower") for path in paths)
+        found = Preconditioned(game, RULES["augmented"], "follower").precondition(moved - idle)
+        assert (found - step).abs().max() < 1e-11

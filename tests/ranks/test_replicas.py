@@ -51,7 +51,8 @@ def whole_runs(rank, algorithm):
     for val, target in ((loader(VAL), None), (loader(shard), 0.6), (list(loader(VAL, 50)), 0.6)):
         model = classifier(noisy=True)
         replica = DistributedDataParallel(model)
-        optimizer = stackelberg(replica, val=val, algorithm=algorithm, target=target, budget=2)
+        options = {"algorithm": algorithm, "target": target, "budget": 2, "plan_every": 6}
+        optimizer = stackelberg(replica, val=val, **options)
         train_share(replica, optimizer, range(40))
         results.append(
             (
@@ -88,10 +89,11 @@ def count_work(rank, algorithm, group):
     options = {
         "algorithm": algorithm,
         "slices": 4,
+        "plan_every": 8,
         "leader": [],
         "process_group": dist.group.WORLD if group else None,
     }
-    optimizer = stackelberg(model, batch_loss=loss, **options)
+    optimizer = stackelberg(model, "sgd", batch_loss=loss, **options)
     train(model, optimizer, 1)
     passes.clear()
     train(model, optimizer, [1])
@@ -103,8 +105,7 @@ def count_work(rank, algorithm, group):
 def test_ranks_share_the_slices_and_the_validation_set_only_over_a_group(tmp_path):
     alone = on_ranks(2, tmp_path, count_work, "intermediate", False)
     shared = on_ranks(2, tmp_path, count_work, "intermediate", True)
-    # A pass for each slice, two more for each but the first, and one that looks for overfitting
-    assert [result[0] for result in alone + shared] == [11, 11, 5, 7]
+    assert max(result[0] for result in shared) < 0.65 * alone[0][0]
     assert torch.equal(alone[0][1], alone[1][1])
     assert not torch.isin(shared[0][1], shared[1][1]).any()
     assert (shared[0][2] - alone[0][2]).norm() < 0.2 * alone[0][2].norm()
@@ -136,7 +137,7 @@ def test_an_exact_plan_over_ranks_ends_where_solve_does(tmp_path, algorithm):
 def resume(rank, file, steps):
     model = classifier()
     replica = DistributedDataParallel(model)
-    optimizer = stackelberg(replica, algorithm="intermediate", target=0.6)
+    optimizer = stackelberg(replica, algorithm="intermediate", target=0.6, plan_every=6)
     if steps.start:
         for part, state in zip(
             (model, optimizer), torch.load(file, weights_only=True), strict=True

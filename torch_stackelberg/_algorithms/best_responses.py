@@ -1,7 +1,7 @@
 """The safeguard for a Nash point: best responses in turn, each with a line search."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from .._game.agent import FOLLOWER, LEADER
 from .._game.game import Game, Path
@@ -14,21 +14,25 @@ _ACCURACY = 0.01  # What is left of an agent's residual after its response
 _PATIENCE = 25
 
 
-def best_responses(game: Game, rule: Rule, path: Path) -> Iterator[Iterate]:
+def best_responses(
+    game: Game, rule: Rule, path: Path, floor: Callable[[], float]
+) -> Iterator[Iterate]:
     """Slower per iteration than single steps, but untroubled by a stiff or curved terminal cost."""
     leader, follower = LBFGS(game, rule, LEADER), LBFGS(game, rule, FOLLOWER)
     anderson = Anderson(game.slices.ranks)
     best, idle = math.inf, 0
     while True:
+        # A target needs answers that are more exact than `tol`, for the updates of λ.
         constraint = game.constraint
+        enough = 0.9 * floor() if constraint.target is None else 0.0
         leader.start(path)
-        answered = leader.reach(_ACCURACY * leader.residual)
+        answered = leader.reach(max(_ACCURACY * leader.residual, enough))
         follower.start(leader.path)
         residual = math.hypot(leader.residual, follower.residual)
         best, idle = (residual, 0) if residual < 0.99 * best else (best, idle + 1)
         yield Iterate.at(game, leader.path, residual, stuck=idle >= _PATIENCE)
 
-        follower.reach(_ACCURACY * follower.residual)
+        follower.reach(max(_ACCURACY * follower.residual, enough / 10))
         path = follower.path
         if answered:
             response = path.controls[FOLLOWER]

@@ -8,12 +8,10 @@ from torch import Tensor
 
 from .._game.game import Game, Path
 from .iterate import Iterate, much_changed
-from .preconditioner import Preconditioner
 from .rules import Rule, backtrack
 
 MEMORY = 8  # Pairs of L-BFGS, each twice the size of a control
-_SMALL_MEMORY, _SMALL = 24, 10_000  # Controls with so few entries can afford more pairs.
-_REFRESH = 8  # Steps between two preconditioners
+_SMALL_MEMORY, _SMALL = 24, 100_000  # Controls with so few entries can afford more pairs.
 _PATIENCE = 10  # Noisy steps that lower neither the cost nor the residual, before giving up
 _ASYMMETRY = 0.1  # Relative to the curvature; noise gives about 1
 
@@ -41,8 +39,6 @@ class LBFGS:
         self.noise = torch.finfo(game.start.dtype).eps ** 0.5  # Of the cost, relative to it
         self._pairs = no_pairs(game) if pairs is None else pairs
         self._constraint = game.constraint
-        self._preconditioner: Preconditioner | None = None
-        self._steps = 0
 
     def path_for(self, control: Tensor) -> Path:
         return self.game.forward({**self.path.controls, self.role: control})
@@ -53,10 +49,14 @@ class LBFGS:
     def cost_at(self, path: Path) -> float:
         return self.game.cost(path, self.role)
 
+    def precondition(self, g: Tensor) -> Tensor:
+        """The inverse of a model of the Hessian, up to a factor, times `g`."""
+        return g
+
     def start(self, path: Path) -> None:
         """Begin at `path`, keeping the curvature seen so far unless it is void."""
         if much_changed(self._constraint, self.game.constraint):
-            self._constraint, self._preconditioner = self.game.constraint, None
+            self._constraint = self.game.constraint
             self._pairs.clear()
         self._accept(path, self.gradient_at(path), self.cost_at(path))
         self._best, self._idle = self.residual, 0
@@ -72,17 +72,12 @@ class LBFGS:
         """Move to a better control, or say that there is none to be found."""
         if not 0 < self.residual < torch.inf or self._idle >= _PATIENCE:
             return False
-        if self._search(self._direction()):
+        if self._pairs and self._search(self._direction()):
             return True
         self._pairs.clear()
-        self._preconditioner, control = None, self.path.controls[self.role]
+        control = self.path.controls[self.role]
         stiffness = backtrack(self.game, self.rule, self.path, self.role, self.gradient)
         return self._search(self.rule(self.agent, control, self.gradient, stiffness) - control)
-
-    def preconditioner(self) -> Preconditioner:
-        if self._preconditioner is None or self._steps >= _REFRESH:
-            self._preconditioner, self._steps = Preconditioner(self.game, self.role, self.path), 0
-        return self._preconditioner
 
     def _direction(self) -> Tensor:
         dot = self.game.dot
@@ -94,11 +89,11 @@ class LBFGS:
             if (curvature := dot(s, y)) > 0:
                 terms.append((s, y, curvature, dot(s, q) / curvature))
                 q.sub_(y, alpha=terms[-1][3])
-        precondition, scale = self.preconditioner(), 1.0
+        scale = 0.0
         if terms:  # Agree with the newest change of the gradient.
             _, y, curvature, _ = terms[0]
-            scale = curvature / (dot(y, precondition(y)) or curvature)
-        r = precondition(q).mul_(scale).mul_(free)
+            scale = curvature / (dot(y, self.precondition(y)) or curvature)
+        r = self.precondition(q).mul_(scale).mul_(free)
         for s, y, curvature, share in reversed(terms):
             r.add_(s, alpha=share - dot(y, r) / curvature)
         return r.neg_()
@@ -154,7 +149,6 @@ class LBFGS:
         return asymmetry**2 < _ASYMMETRY**2 * dot(s, y) * dot(last_s, last_y)
 
     def _count(self, progress: bool, is_smooth: bool) -> None:
-        self._steps += 1
         self._idle = 0 if progress or self.residual < self._best else self._idle + (not is_smooth)
         self._best = self.residual if progress else min(self._best, self.residual)
 

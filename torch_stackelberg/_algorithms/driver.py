@@ -81,7 +81,8 @@ def first_iterate(game: Game, method: Method, path: Path) -> Iterate:
 def run(game: Game, method: Method, path: Path, history: History) -> Outcome:
     """Iterate until ‖u − clip(u − g)‖ ≤ tol × the first residual and the target holds."""
     target = None if game.constraint.target is None else AugmentedLagrangian(game, path, method.tol)
-    controls, iterates = path.controls, method.iterates(game, path)
+    controls = path.controls
+    iterates = method.iterates(game, path, lambda: method.tol * history.first_residual)
     del path  # The trajectory would stay in memory throughout.
     status = None
     for current in iterates:

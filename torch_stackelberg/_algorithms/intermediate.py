@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._game.flow import Flow, square
 from .._game.game import Game, Path
-from .._game.modes import Modes, field_spectrum
+from .._game.modes import Modes
 from .._game.shooting import Shooting, Shot
 from .anderson import Anderson
 from .iterate import Iterate, much_changed
@@ -20,7 +20,9 @@ COARSE_RANK = 20
 def intermediate(game: Game, rule: Rule, path: Path, stacked: Flow | None) -> Iterator[Iterate]:
     anderson, slices = Anderson(game.slices.ranks), game.slices
     rho = game.state_costs(list(game.agents))[:, None] * (game.horizon / slices.count)
-    shooting = Shooting(game, _coarse_model(game, path), rho, stacked)
+    coarse = Modes(rho.new_ones(()))  # A single slice has no guess to correct.
+    coarse = Modes.of(game.flow, path.end, COARSE_RANK) if slices.count > 1 else coarse
+    shooting = Shooting(game, coarse, rho, stacked)
     controls, sized_for = path.controls, None
     while True:
         constraint = game.constraint
@@ -40,10 +42,9 @@ def intermediate(game: Game, rule: Rule, path: Path, stacked: Flow | None) -> It
         yield _measure(game, shot, state_gaps / max(steps), costate_gaps)
 
         after = step_all(game, rule, controls, shot.gradients, stiffness)
-        change = {role: after[role] - controls[role] for role in after}
-        starts = corrected + shooting.moved_starts(game.velocity(change))
-        image = [*after.values(), starts, shot.offsets]
-        residual = [*change.values(), state_gaps, costate_gaps * starts.new_tensor(steps)[:, None]]
+        changes = (after[role] - controls[role] for role in after)
+        image = [*after.values(), corrected, shot.offsets]
+        residual = [*changes, state_gaps, costate_gaps * starts.new_tensor(steps)[:, None]]
         mixed = anderson.mix(_joined(image), _joined(residual)).split([x.numel() for x in image])
         *parts, starts, offsets = (part.view_as(x) for part, x in zip(mixed, image, strict=True))
         controls = {
@@ -51,13 +52,6 @@ def intermediate(game: Game, rule: Rule, path: Path, stacked: Flow | None) -> It
         }
         if game.constraint is not constraint:
             anderson.interrupt(forget=much_changed(sized_for, game.constraint))
-
-
-def _coarse_model(game: Game, path: Path) -> Modes:
-    if game.slices.count == 1:  # There is no guess to correct.
-        return Modes.flat(game.start, game.flow.duration)
-    curvatures, vectors = field_spectrum(game.flow.field, path.end, COARSE_RANK)
-    return Modes.of(curvatures, vectors, game.flow.step, game.flow.substeps)
 
 
 def _measure(game: Game, shot: Shot, *gaps: Tensor) -> Iterate:

@@ -30,6 +30,13 @@ class Iterate:
         return all(map(math.isfinite, (self.val_loss, self.residual, *self.costs.values())))
 
 
+class StepTooLong(Exception):
+    """The controls have led to weights whose curvature makes the Euler steps unstable."""
+
+    def __init__(self, curvature: float) -> None:
+        self.curvature = curvature
+
+
 def much_changed(old: Constraint | None, new: Constraint) -> bool:
     """Whether what was learnt about the leader's curvature under `old` is void under `new`."""
     if old is None or old.penalty != new.penalty:

@@ -12,7 +12,24 @@ from .descent import LBFGS
 from .rules import Rule
 
 
-class Anticipation(LBFGS):
+class Preconditioned(LBFGS):
+    """A descent for tightly coupled games, where effort is cheap. It runs in one process."""
+
+    def precondition(self, g: Tensor) -> Tensor:
+        """The v that minimises Σ ε/2 v² + a/2 x² − g v where J0 is flat, by a Riccati recursion."""
+        h, a, eps = self.game.flow.duration, self.agent.state_cost, self.agent.control_cost
+        v, feedbacks, value, slope = torch.empty_like(g), [], 0.0, torch.zeros_like(g[0])
+        for row in reversed(range(len(g))):
+            v[row] = (g[row] - slope) / (eps + h * value)
+            feedbacks.append(value / (eps + h * value))
+            slope, value = slope + h * value * v[row], h * a + eps * feedbacks[-1]
+        x = torch.zeros_like(slope)
+        for own, feedback in zip(v, reversed(feedbacks), strict=True):
+            x += h * own.sub_(x, alpha=feedback)
+        return v
+
+
+class Anticipation(Preconditioned):
     """Every path that the leader tries has the follower's optimal control in it.
 
     With D masking the follower's unsaturated coordinates and r(w) the change of its costate under
@@ -23,7 +40,7 @@ class Anticipation(LBFGS):
 
     def __init__(self, game: Game, rule: Rule, tol: float) -> None:
         super().__init__(game, rule, LEADER)
-        self._follower = LBFGS(game, rule, FOLLOWER)
+        self._follower = Preconditioned(game, rule, FOLLOWER)
         self._accuracy = max(tol / 100, 10 * torch.finfo(game.start.dtype).eps)
         self.noise = max(self.noise, 10 * self._accuracy)
 
@@ -49,9 +66,8 @@ class Anticipation(LBFGS):
 
     def _reaction(self, path: Path, p1: Tensor, p2: Tensor, free: Tensor) -> Tensor:
         """r(w), with w from preconditioned conjugate gradients."""
-        game, precondition = self.game, self._follower.preconditioner()
-        reaction, remainder = torch.zeros_like(p1), -p1 * free
-        direction = precondition(remainder) * free
+        game, reaction, remainder = self.game, torch.zeros_like(p1), -p1 * free
+        direction = self._follower.precondition(remainder) * free
         size = game.dot(remainder, direction)
         goal = self._accuracy**2 * size
         for _ in range(200):
@@ -63,7 +79,7 @@ class Anticipation(LBFGS):
                 break
             reaction.add_(r, alpha=size / curvature)
             remainder.sub_(product, alpha=size / curvature)
-            smoothed = precondition(remainder) * free
+            smoothed = self._follower.precondition(remainder) * free
             size, previous = game.dot(remainder, smoothed), size
             direction = smoothed.add_(direction, alpha=size / previous)
         return reaction

@@ -12,7 +12,9 @@ from .game import Game, Path
 
 @runtime_checkable
 class _ThriceDifferentiable(Protocol):
-    def curvature_and_change(self, theta: Tensor, p: Tensor, xi: Tensor, r: Tensor) -> Tensor: ...
+    def curvature_and_changes(
+        self, theta: Tensor, p: Tensor, xi: Tensor, r: Tensor, /
+    ) -> Tensor: ...
 
 
 def costate_response(game: Game, path: Path, p: Tensor, w: Tensor) -> Tensor:
@@ -30,7 +32,7 @@ def costate_response(game: Game, path: Path, p: Tensor, w: Tensor) -> Tensor:
     h, alpha, theta = game.flow.step, game.agents[FOLLOWER].state_cost, path.states
     xi, r = _state_response(game, path, w), torch.zeros_like(w)
     for j in range(len(w) - 1, 0, -1):  # Row j holds r_{j+1}, as it holds p_{j+1}.
-        change = field.curvature_and_change(theta[j], p[j], xi[j], r[j])[1]
+        change = field.curvature_and_changes(theta[j], p[j], xi[j, None], r[j])[1]
         r[j - 1] = r[j] + h * (alpha * xi[j] - change)
     return r
 
@@ -44,9 +46,8 @@ def anticipated_costates(game: Game, path: Path, w: Tensor) -> Tensor | None:
     p = w.new_empty(2, *w.shape)
     p[:, -1] = game.final_costates(path, roles)
     for j in range(len(w) - 1, 0, -1):
-        rates = weights.outer(theta[j]) - field.curvature_and_change(
-            theta[j], p[0, j], xi[j], p[1, j]
-        )
+        products = field.curvature_and_changes(theta[j], p[0, j], xi[j, None], p[1, j])
+        rates = weights.outer(theta[j]) - products
         rates[1] += weights[0] * xi[j]
         p[:, j - 1] = p[:, j] + h * rates
     return p

@@ -5,12 +5,11 @@ keeps only the states between stages, and the way back recomputes those inside a
 Tensors may carry an extra axis before the last, to sweep several time slices at once.
 """
 
-import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-import torch
 from torch import Tensor
 
 
@@ -32,9 +31,6 @@ class Flow(ABC):
     def duration(self) -> float:
         return self.step * self.substeps
 
-    def field_at(self, stage: int) -> Field:
-        return self.field
-
     def forward(self, states: Tensor, velocity: Tensor, first: int) -> Tensor:
         """Sweep from `states[0]`, which is at stage `first`, and fill in `states[1:]`.
 
@@ -42,7 +38,7 @@ class Flow(ABC):
         """
         energy = states.new_zeros(())
         for row, v in enumerate(velocity):
-            states[row + 1], gained = self.advance(states[row], v)
+            states[row + 1], gained = self.advance(states[row], v, first + row)
             energy += gained
         return energy
 
@@ -68,7 +64,7 @@ class Flow(ABC):
         return costates
 
     @abstractmethod
-    def advance(self, theta: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    def advance(self, theta: Tensor, v: Tensor, stage: int) -> tuple[Tensor, Tensor]:
         """The state after one stage, and ∫ ½|θ|² over it."""
 
     @abstractmethod
@@ -82,42 +78,31 @@ class Flow(ABC):
 class EulerFlow(Flow):
     """θ_{j+1} = θ_j + h (−∇J0(θ_j) + v),   p_j = (I − h H_j) p_{j+1} + h a θ_j."""
 
-    def forward(self, states: Tensor, velocity: Tensor, first: int) -> Tensor:
-        if self.substeps > 1:
-            return super().forward(states, velocity, first)
-        # With every state stored, the arithmetic can be done for all steps at once.
-        torch.mul(velocity, self.step, out=states[1:])
-        for stage, (theta, following) in enumerate(itertools.pairwise(states), start=first):
-            following.sub_(self.field_at(stage).gradient(theta), alpha=self.step).add_(theta)
-        return square(states[:-1]) * (self.step / 2)
+    def fields(self, stage: int) -> Sequence[Field]:
+        """J0 in each step of a stage."""
+        return [self.field] * self.substeps
 
-    def advance(self, theta: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        states = self.inside(theta, v)
-        energy = sum(map(square, states[1:]), square(theta))
-        return self._next(states[-1], v), energy * (self.step / 2)
+    def advance(self, theta: Tensor, v: Tensor, stage: int) -> tuple[Tensor, Tensor]:
+        energy = theta.new_zeros(())
+        for field in self.fields(stage):
+            energy, theta = energy + square(theta), self._next(field, theta, v)
+        return theta, energy * (self.step / 2)
 
     def pull_back(
         self, theta: Tensor, v: Tensor, p: Tensor, a: Tensor, stage: int
     ) -> tuple[Tensor, Tensor]:
-        total = None
-        for step, state in reversed(list(enumerate(self.inside(theta, v)))):
-            total = p if total is None else total + p
+        fields, states, total = self.fields(stage), [theta], p
+        for field in fields[:-1]:
+            states.append(self._next(field, states[-1], v))
+        for step, field in reversed(list(enumerate(fields))):
             if stage or step:
-                product = self.field_at(stage).curvature(state, p)
-                p = p.addcmul(a, state, value=self.step).sub_(product, alpha=self.step)
-        assert total is not None
-        return total if self.substeps == 1 else total / self.substeps, p
+                product = field.curvature(state := states.pop(), p)
+                p = product.mul_(-self.step).add_(p).addcmul_(a, state, value=self.step)
+                total = total + p if step else total
+        return total if len(fields) == 1 else total / len(fields), p
 
-    def inside(self, theta: Tensor, v: Tensor) -> list[Tensor]:
-        """The state before each step of a stage."""
-        states = [theta]
-        for _ in range(self.substeps - 1):
-            states.append(self._next(states[-1], v))
-        return states
-
-    def _next(self, theta: Tensor, v: Tensor) -> Tensor:
-        """A flow whose field differs by stage has several steps only in a single stage."""
-        return self.field.gradient(theta).sub_(v).mul_(-self.step).add_(theta)
+    def _next(self, field: Field, theta: Tensor, v: Tensor) -> Tensor:
+        return field.gradient(theta).sub_(v).mul_(-self.step).add_(theta)
 
 
 def square(tensor: Tensor) -> Tensor:

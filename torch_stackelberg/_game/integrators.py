@@ -24,7 +24,7 @@ class OdeFlow(Flow):
     method: str = "rk4"
     tolerance: float = 1e-8  # For the adaptive methods, relative to the size of θ.
 
-    def advance(self, theta: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    def advance(self, theta: Tensor, v: Tensor, stage: int) -> tuple[Tensor, Tensor]:
         from torchdiffeq import odeint  # Slow to import, and only these methods need it.
 
         def rate(time: Tensor, state: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ class OdeFlow(Flow):
         self, theta: Tensor, v: Tensor, p: Tensor, a: Tensor, stage: int
     ) -> tuple[Tensor, Tensor]:
         inputs = (v.detach().requires_grad_(), theta.detach().requires_grad_())
-        outputs = self.advance(inputs[1], inputs[0])
+        outputs = self.advance(inputs[1], inputs[0], stage)
         pulled = [
             torch.autograd.grad(outputs, inputs, (costate, weight.reshape(())), retain_graph=True)
             for costate, weight in zip(p, a, strict=True)

@@ -47,11 +47,11 @@ class Slices:
         """The value that the rank with the last slice has."""
         return self.ranks.broadcast(value, self.workers - 1)
 
-    def by_stage(self, mine: Tensor) -> Tensor:
-        """The rows of all stages, from each rank's rows."""
+    def by_stage(self, mine: Tensor, count: int | None = None) -> Tensor:
+        """The rows of all stages, or of the first `count`, from each rank's rows."""
         if self.ranks.size == 1:
             return mine
-        table = mine.new_empty(self.stages, *mine.shape[1:])
+        table = mine.new_empty(self.stages if count is None else count, *mine.shape[1:])
         parts = table.tensor_split(self._edges[1:-1])
         parts[self.ranks.rank].copy_(mine)
         self.ranks.share(parts[: self.workers])

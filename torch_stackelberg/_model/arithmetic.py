@@ -9,14 +9,7 @@ from torch.overrides import TorchFunctionMode
 
 # The spacing of numbers near 1 in a float32 matrix product that may use TF32 or bfloat16.
 _SHORTENED = {"high": 2.0**-10, "medium": 2.0**-7}
-
-
-def rounding_error(dtype: torch.dtype, device: torch.device) -> float:
-    """The machine epsilon of a pass in `dtype`, which TF32 can make larger than the type's own."""
-    if dtype != torch.float32:
-        return torch.finfo(dtype).eps
-    by_cudnn = _SHORTENED["high"] * (device.type == "cuda")  # It uses TF32 by default.
-    return max(torch.finfo(dtype).eps, _matmul_precision(), by_cudnn)
+_BY_CUDNN = ("conv", "lstm", "gru", "rnn")  # The operators that use TF32 on CUDA by default
 
 
 def _matmul_precision() -> float:
@@ -59,5 +52,5 @@ class Arithmetic(TorchFunctionMode):
         self.entries += tensor.numel()
         self.precision = max(self.precision, torch.finfo(tensor.dtype).eps)
         if tensor.dtype == torch.float32:
-            by_cudnn = tensor.is_cuda and name.startswith("conv")  # It uses TF32 by default.
+            by_cudnn = tensor.is_cuda and name.startswith(_BY_CUDNN)
             self.precision = max(self.precision, self._single, _SHORTENED["high"] * by_cudnn)

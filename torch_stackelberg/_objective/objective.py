@@ -11,6 +11,7 @@ from .._data.batches import Batch
 from .._model.arithmetic import Arithmetic
 from .._model.evaluator import Evaluator
 from .._model.graph import Graph, inspect_graph
+from .._model.module_state import Mode
 from .._model.parameters import Parameters
 
 
@@ -28,14 +29,24 @@ class Objective:
     Curvature comes from double backward. Where that is missing or may be silently wrong, it comes
     from central differences of gradients. The parameters are left pointing at the last θ, so use
     it inside `weights.replaced_by`.
+
+    The model runs in evaluation mode and at full precision. With `as_in_training` it runs in the
+    user's own modes and autocast, and always takes differences, which need no more memory for
+    activations than the user's step does.
     """
 
     def __init__(
-        self, evaluator: Evaluator, weights: Parameters, start: Tensor, batches: Sequence[Batch]
+        self,
+        evaluator: Evaluator,
+        weights: Parameters,
+        start: Tensor,
+        batches: Sequence[Batch],
+        as_in_training: bool = False,
     ) -> None:
         self.evaluator, self.weights, self.start, self.batches = evaluator, weights, start, batches
+        self.highest_derivative = 1 if as_in_training else 3  # That autograd is trusted with
+        self._as_in_training, self._leaves = as_in_training, weights.parameters
         self._graph: Graph | None = None
-        self._highest_derivative = 3
 
     @cached_property
     def arithmetic(self) -> Arithmetic:
@@ -48,11 +59,6 @@ class Objective:
     def precision(self) -> float:
         """The machine epsilon of the weights or of the computation, whichever is coarser."""
         return max(self.weights.precision, self.arithmetic.precision)
-
-    @property
-    def has_second_derivative(self) -> bool:
-        """False once double backward was found to be missing or untrustworthy."""
-        return self._highest_derivative >= 2
 
     def value(self, theta: Tensor) -> Tensor:
         return self._mean(lambda batch: [self._scalar(self._evaluate(theta, batch))])[0]
@@ -71,23 +77,28 @@ class Objective:
             return exact
         return torch.stack([self.difference(self.gradient, theta, v) for v in vectors])
 
-    def curvature_and_change(self, theta: Tensor, p: Tensor, xi: Tensor, r: Tensor) -> Tensor:
-        """Two rows: ∇²J(θ) p, and its change ∇²J(θ) r + ∇³J(θ)[p, ξ] if θ moves by ξ and p by r."""
-        exact = self._by_autograd(3, lambda batch: self._third_order(theta, p, xi, r, batch))
+    def curvature_and_changes(
+        self, theta: Tensor, p: Tensor, moves: Tensor, r: Tensor | None = None
+    ) -> Tensor:
+        """The row ∇²J(θ) p, and then its change ∇³J(θ)[p, ξ] for each row ξ of `moves`.
+
+        If p moves too, by `r`, then ∇²J(θ) r is added to each change.
+        """
+        exact = self._by_autograd(3, lambda batch: self._third_order(theta, p, moves, r, batch))
         if exact is not None:
             return exact
-        third = self.difference(lambda at: self.curvature(at, p[None])[0], theta, xi)
-        product, linear = self.curvature(theta, torch.stack([p, r]))
-        return torch.stack([product, linear + third])
+        product, *linear = self.curvature(theta, p[None] if r is None else torch.stack([p, r]))
+        thirds = (self.difference(lambda x: self.curvature(x, p[None])[0], theta, v) for v in moves)
+        return torch.stack([product, *(sum(linear, third) for third in thirds)])
 
     def difference(self, function: Callable[[Tensor], Tensor], theta: Tensor, v: Tensor) -> Tensor:
         """The derivative of `function` along `v`, by a central difference."""
-        length = float(v.norm())
-        if length == 0:
-            return torch.zeros_like(v)
+        if not 0 < (length := float(v.norm())) < torch.inf:
+            return v * (0 * length)  # Zeros, or NaNs
         # The cube root balances rounding against truncation.
         step = 0.2 * self.precision ** (1 / 3) * (float(theta.norm()) or 1.0) / length
-        return (function(theta + step * v) - function(theta - step * v)) / (2 * step)
+        above = function(theta.add(v, alpha=step))
+        return above.sub_(function(theta.add(v, alpha=-step))).div_(2 * step)
 
     def _mean(self, terms: Callable[[Batch], Sequence[Tensor]]) -> Sequence[Tensor]:
         means: Sequence[Tensor] = ()
@@ -106,7 +117,15 @@ class Objective:
 
     def _evaluate(self, theta: Tensor, batch: Batch) -> Tensor:
         self.weights.point_at(theta)
-        return self.evaluator.loss(batch, full_precision=True, update_buffers=False)
+        mode = Mode.TRAIN if self._as_in_training else None
+        return self.evaluator.loss(batch, mode, full_precision=not mode, update_buffers=False)
+
+    def _pieces(self, vector: Tensor) -> Sequence[Tensor]:
+        """One for each of the `_leaves`, by which the loss is differentiated."""
+        return self.weights.like_parameters(vector)
+
+    def _joined(self, pieces: Iterable[Tensor | None]) -> Tensor:
+        return self.weights.flatten(pieces)
 
     def _loss(self, theta: Tensor, batch: Batch) -> tuple[Tensor, Graph]:
         loss = self._evaluate(theta, batch)
@@ -117,28 +136,28 @@ class Objective:
             )
         self._graph = self._graph or inspect_graph(loss)
         if self._graph.has_custom_function:
-            self._highest_derivative = 1
+            self.highest_derivative = 1
         return loss, self._graph
 
     @torch.enable_grad()
     def _first_order(self, theta: Tensor, batch: Batch) -> list[Tensor]:
         loss, graph = self._loss(theta, batch)
-        parameters = self.weights.parameters
-        if not graph.is_reentrant:
-            gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
-            return [self._scalar(loss), self.weights.flatten(gradients)]
-        gradient = self.weights.zeros()
-        self.evaluator.backward(loss, 1.0, parameters, gradient, is_reentrant=True)
-        return [self._scalar(loss), self.weights.flatten(gradient)]
+        if not (graph.is_reentrant or self._as_in_training):
+            gradients = torch.autograd.grad(loss, self._leaves, allow_unused=True)
+            return [self._scalar(loss), self._joined(gradients)]
+        gradient = theta.new_zeros(theta.shape)
+        sums = self.weights.split(gradient)
+        self.evaluator.backward(loss, 1.0, self._leaves, sums, is_reentrant=graph.is_reentrant)
+        return [self._scalar(loss), gradient]
 
     def _by_autograd(self, order: int, product: Callable[[Batch], Tensor]) -> Tensor | None:
-        if self._highest_derivative < order:
+        if self.highest_derivative < order:
             return None
         try:
             with torch.enable_grad():
                 return self._mean(lambda batch: [product(batch)])[0]
         except _NoSuchDerivative:
-            self._highest_derivative = min(self._highest_derivative, order - 1)
+            self.highest_derivative = min(self.highest_derivative, order - 1)
             return None
 
     def _differentiable_gradient(self, theta: Tensor, batch: Batch) -> Sequence[Tensor | None]:
@@ -148,17 +167,20 @@ class Objective:
         return self._vector_jacobian([loss], [None], differentiable=True)
 
     def _second_order(self, theta: Tensor, vectors: Tensor, batch: Batch) -> Tensor:
-        gradient, weights = self._differentiable_gradient(theta, batch), self.weights
-        products = (self._vector_jacobian(gradient, weights.like_parameters(v)) for v in vectors)
-        rows = [weights.flatten(product) for product in products]
+        gradient = self._differentiable_gradient(theta, batch)
+        rows = [self._joined(self._vector_jacobian(gradient, self._pieces(v))) for v in vectors]
         return torch.stack(rows) if len(rows) > 1 else rows[0][None]
 
-    def _third_order(self, theta: Tensor, p: Tensor, xi: Tensor, r: Tensor, batch: Batch) -> Tensor:
-        gradient = self._differentiable_gradient(theta, batch)
-        pieces = self.weights.like_parameters
-        product = self._vector_jacobian(gradient, pieces(p), differentiable=True)
-        change = self._vector_jacobian([*gradient, *product], [*pieces(r), *pieces(xi)])
-        return torch.stack([self.weights.flatten(row).detach() for row in (product, change)])
+    def _third_order(
+        self, theta: Tensor, p: Tensor, moves: Tensor, r: Tensor | None, batch: Batch
+    ) -> Tensor:
+        gradient, pieces = self._differentiable_gradient(theta, batch), self._pieces
+        product = self._vector_jacobian(gradient, pieces(p), differentiable=len(moves) > 0)
+        outputs, vectors = ([], []) if r is None else (gradient, pieces(r))
+        changes = (
+            self._vector_jacobian([*outputs, *product], [*vectors, *pieces(v)]) for v in moves
+        )
+        return torch.stack([self._joined(row).detach() for row in (product, *changes)])
 
     def _vector_jacobian(
         self,
@@ -166,7 +188,7 @@ class Objective:
         vectors: Sequence[Tensor | None],
         differentiable: bool = False,
     ) -> Sequence[Tensor | None]:
-        """The gradient of Σ output · vector with respect to the parameters."""
+        """The gradient of Σ output · vector with respect to the leaves."""
         try:
             live = [
                 (output.to_dense() if output.is_sparse else output, vector)
@@ -174,10 +196,10 @@ class Objective:
                 if output is not None and output.requires_grad
             ]
             if not live:
-                return [None] * len(self.weights.parameters)
+                return [None] * len(self._leaves)
             return torch.autograd.grad(
                 [output for output, _ in live],
-                self.weights.parameters,
+                self._leaves,
                 [vector for _, vector in live],
                 retain_graph=True,
                 create_graph=differentiable,

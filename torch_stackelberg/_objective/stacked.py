@@ -2,103 +2,76 @@
 
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .._data.batches import Batch
 from .._model.user_loss import BatchLoss
 from .objective import Objective
 
 _WORTHWHILE = 0.85  # The share of the time in turn that a stacked pass has to beat.
 
 
-class Stacked:
-    """Gradients and curvature products for a matrix with one θ per row."""
+class Stacked(Objective):
+    """Takes a matrix with one θ per row. Its value is the sum of the rows' values."""
 
     def __init__(self, objective: Objective) -> None:
-        self._evaluator, self._weights = objective.evaluator, objective.weights
-        self._batches = objective.batches
-        self._module = _Loss(self._evaluator.model.module, self._evaluator.batch_loss)
+        super().__init__(objective.evaluator, objective.weights, objective.start, objective.batches)
+        self._module = _Loss(self.evaluator.model.module, self.evaluator.batch_loss)
         names: dict[Tensor, str] = {p: name for name, p in self._module.named_parameters()}
-        self._names = [names[p] for p in self._weights.parameters]
+        self._names = [names[p] for p in self.weights.parameters]
 
-    @torch.enable_grad()
-    def gradient(self, theta: Tensor) -> Tensor:
-        theta = theta.detach().requires_grad_()
-        gradients = (_vector_jacobian(loss, theta) for loss in self._losses(theta))
-        return sum(gradients, torch.zeros_like(theta))
+    def _evaluate(self, theta: Tensor, batch: Batch) -> Tensor:
+        self._leaves, evaluator = [theta.detach().requires_grad_()], self.evaluator
+        parameters = dict(zip(self._names, self.weights.split(self._leaves[0]), strict=True))
+        with evaluator.surroundings(batch, evaluator.gradient_mode, True, False) as content:
+            return torch.vmap(self._call, in_dims=(0, None))(parameters, content).sum()
 
-    @torch.enable_grad()
-    def curvature(self, theta: Tensor, vectors: Tensor) -> Tensor:
-        theta, products = theta.detach().requires_grad_(), torch.zeros_like(vectors)
-        for loss in self._losses(theta):
-            gradient = _vector_jacobian(loss, theta, differentiable=True)
-            for product, vector in zip(products, vectors, strict=True):
-                product += _vector_jacobian(gradient, theta, vector)
-        return products
-
-    @torch.enable_grad()
-    def curvature_and_changes(self, theta: Tensor, v: Tensor, directions: Tensor) -> Tensor:
-        """For each row, ∇²J v and then ∇³J[v, w] for each w in that row of `directions`."""
-        theta = theta.detach().requires_grad_()
-        count = directions.shape[1]
-        total = theta.new_zeros(len(theta), 1 + count, theta.shape[1])
-        for loss in self._losses(theta):
-            gradient = _vector_jacobian(loss, theta, differentiable=True)
-            product = _vector_jacobian(gradient, theta, v, differentiable=count > 0)
-            changes = (_vector_jacobian(product, theta, w) for w in directions.unbind(1))
-            total += torch.stack([product.detach(), *changes], 1)
-        return total
-
-    def _losses(self, theta: Tensor) -> Iterator[Tensor]:
-        evaluator, total = self._evaluator, sum(batch.weight for batch in self._batches)
-        parameters = dict(zip(self._names, self._weights.split(theta), strict=True))
-        for batch in self._batches:
-            with evaluator.surroundings(batch, evaluator.gradient_mode, True, False) as content:
-                losses = torch.vmap(self._loss, in_dims=(0, None))(parameters, content)
-            yield losses.sum() * (batch.weight / total)
-
-    def _loss(self, parameters: dict[str, Tensor], content: Any) -> Tensor:
+    def _call(self, parameters: dict[str, Tensor], content: Any) -> Tensor:
         return torch.func.functional_call(self._module, parameters, (content,))
 
+    def _pieces(self, vector: Tensor) -> Sequence[Tensor]:
+        return [vector]
 
-def _vector_jacobian(
-    output: Tensor, theta: Tensor, vector: Tensor | None = None, differentiable: bool = False
-) -> Tensor:
-    """The gradient of output · vector. The derivatives of a polynomial end in zeros."""
-    if not output.requires_grad:
-        return torch.zeros_like(theta)
-    return torch.autograd.grad(
-        output,
-        theta,
-        vector,
-        retain_graph=True,
-        create_graph=differentiable,
-        materialize_grads=True,
-    )[0]
+    def _joined(self, pieces: Iterable[Tensor | None]) -> Tensor:
+        (matrix,) = pieces
+        return torch.zeros_like(self._leaves[0]) if matrix is None else matrix.contiguous()
 
 
-def stacked_if_faster(objective: Objective, theta: Tensor, count: int) -> Stacked | None:
-    """A stacked version of `objective`, if at `count` points it gives the same products sooner."""
-    points, vectors = theta.repeat(count, 1), torch.ones_like(theta).expand(1, count, -1)
-    stacked = Stacked(objective)
-    alone, together = [], []
-    for _ in range(3):
+def stack(objective: Objective) -> Stacked | None:
+    """The stacked objective, if `vmap` can run the model and gives the same derivatives."""
+    theta, stacked = objective.start, Stacked(objective)
+    v = torch.linspace(1, 2, len(theta)).to(theta)
+    expected = torch.cat([objective.gradient(theta)[None], objective.curvature(theta, v[None])])
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")  # vmap warns of operators that it runs in a loop.
+            gradient = stacked.gradient(theta[None])
+            product, _ = stacked.curvature_and_changes(theta[None], v[None], v[None, None])
+    except Exception:  # The model ran without vmap just now, so vmap is the cause.
+        return None
+    # They differ if the loss reaches a parameter by a reference from outside the model.
+    error = (torch.cat([gradient, product]) - expected).norm()
+    agrees = error <= 1e3 * objective.precision * expected.norm()
+    return stacked if agrees and stacked.highest_derivative == 3 else None
+
+
+def stack_if_faster(objective: Objective, count: int) -> Stacked | None:
+    """The stacked objective, if it gives the products at `count` points sooner."""
+
+    def seconds(field: Objective, theta: Tensor) -> float:
         start = time.perf_counter()
-        expected = objective.curvature(theta, vectors[:, 0])[0].cpu()
-        middle = time.perf_counter()
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # About operators that vmap runs in a loop.
-                found = stacked.curvature(points, vectors)[0, -1].cpu()
-        except Exception:  # The model ran without vmap just now, so vmap is the cause.
-            return None
-        alone.append(middle - start)
-        together.append(time.perf_counter() - middle)
-    agrees = (found - expected).norm() <= 1e3 * objective.weights.precision * expected.norm()
-    return stacked if agrees and min(together) < _WORTHWHILE * count * min(alone) else None
+        field.curvature(theta, torch.ones_like(theta)[None]).cpu()
+        return time.perf_counter() - start
+
+    if (stacked := stack(objective)) is None:
+        return None
+    alone = min(seconds(objective, objective.start) for _ in range(3))
+    together = min(seconds(stacked, objective.start.repeat(count, 1)) for _ in range(3))
+    return stacked if together < _WORTHWHILE * count * alone else None
 
 
 class _Loss(nn.Module):

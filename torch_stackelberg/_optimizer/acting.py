@@ -11,6 +11,7 @@ from .._game.agent import FOLLOWER
 from .._ranks.shards import joined_like, local
 from .controls import ControlState
 from .progress import Progress
+from .settings import Settings
 
 _DECAY_INTERVAL = 8  # The default decay is slow enough to be applied once in so many steps.
 
@@ -52,17 +53,19 @@ class ControlledGradients:
         self._kept = {}
 
 
-def apply_follower(controls: ControlState, progress: Progress, row: int, is_default: bool) -> None:
+def apply_follower(
+    controls: ControlState, progress: Progress, row: int, settings: Settings
+) -> None:
     """θ ← θ + h u2, for the parameters that the base has just stepped."""
-    stored, least = controls.stored[FOLLOWER], _DECAY_INTERVAL if is_default else 1
+    stored, peak = controls.stored[FOLLOWER], progress.follower.peak_rate
+    is_default = settings.alpha is None
+    least = _DECAY_INTERVAL if is_default and not settings.asks_to_look_ahead else 1
     if not (stored or controls.decays) or (not stored and (progress.step + 1) % least):
         return
     skipped = getattr(controls.base, "found_inf", None)
     for group in controls.base.param_groups:
         rate = group["lr"].squeeze() if isinstance(group["lr"], Tensor) else group["lr"]
-        if is_default and (
-            peak := progress.follower.peak_rate
-        ):  # A warm-up may have outrun the plan.
+        if is_default and peak:  # A warm-up may have outrun the plan.
             rate = rate.clamp(max=peak) if isinstance(rate, Tensor) else min(rate, peak)
         rate = rate if skipped is None else rate * (skipped.squeeze() == 0)
         alike = collections.defaultdict(list)
@@ -70,9 +73,7 @@ def apply_follower(controls: ControlState, progress: Progress, row: int, is_defa
             if p.grad is not None and (p in stored or controls.decays.get(p)):
                 alike[controls.decays.get(p, 0.0), p.dtype, p in stored].append(p)
         for (decay, dtype, is_stored), parameters in alike.items():
-            steps = _steps_at_once(
-                1 if is_stored else least, decay * progress.follower.peak_rate, dtype
-            )
+            steps = _steps_at_once(1 if is_stored else least, decay * peak, dtype)
             if (progress.step + 1) % steps:
                 continue
             if is_stored:

@@ -98,21 +98,6 @@ def at_evaluation_weights(base: Any) -> Iterator[None]:
             base.train()
 
 
-def step_scale(base: Optimizer, p: Tensor, group: dict[str, Any]) -> Tensor:
-    """√(h M), where the base's step is about −h M ∇J0 for a diagonal M."""
-    state, rate = base.state.get(p, {}), float(group["lr"])
-    moment = None if "acc_delta" in state else state.get("square_avg", state.get("sum"))
-    if "exp_avg_sq" in state and "betas" in group and "step" in state:
-        moment = state["exp_avg_sq"]
-        rate *= math.sqrt(1 - float(group["betas"][1]) ** max(float(state["step"]), 1))
-    wide = torch.promote_types(p.dtype, torch.float32)
-    if not isinstance(moment, Tensor) or moment.shape != p.shape:
-        return torch.full((), math.sqrt(rate), dtype=wide, device=p.device)
-    root = moment.to(wide).sqrt()
-    floor = 0.1 * root.mean()  # Without it, a dead unit that wakes would jump anywhere.
-    return root.add_(floor.masked_fill_(floor == 0, 1.0)).rsqrt_().mul_(math.sqrt(rate))
-
-
 @contextmanager
 def scaled_rates(base: Optimizer, factor: float) -> Iterator[None]:
     """Scale the learning rates for a moment; schedulers never see it."""

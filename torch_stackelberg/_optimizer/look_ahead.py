@@ -1,162 +1,126 @@
-"""A look-ahead: one iteration of a short game that starts at the present weights.
-
-Each agent pays ½|v|² for its control v, and a cost at the window's end that stands for the rest of
-the run. Where J0 is flat, the best control is the one that the agent had asked for. Elsewhere the
-costate discounts the directions that training is about to undo.
-"""
+"""How far a look-ahead reaches, who plays in it, and whether its result is used."""
 
 import math
+from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
-from .._algorithms.alternation import step_in_turn
-from .._algorithms.rules import RULES, step_all
-from .._game.agent import FOLLOWER, LEADER, Agent, Controls
-from .._game.constraint import Constraint
-from .._game.game import Game
-from .._game.modes import Modes
-from .._game.shooting import Shooting
-from .._game.slices import Slices
+from .._game.agent import FOLLOWER, LEADER, Agent
 from .._memory import free_bytes
 from .._model.parameters import Parameters
+from .._objective.gradients import Term
 from .._objective.training import TrainingLoss
-from .._ranks.group import Ranks
 from .base import largest_rate, parameter_indices, trainable
 from .controls import ControlState, Plans, Rows
+from .leaders.limits import LimitLeader
 from .progress import Progress, warn_of_drop
-from .settings import CHEAP_WEIGHTS, Settings
-from .window import BatchField, BatchFlow, FinalCostate, Window
+from .settings import Settings
+from .window import Window, WindowFlow, slices_of
+from .window_game import WindowGame
 
-# The follower's control changes slowly, so an iteration replaces a quarter of it, which averages
-# the batches' noise. The leader's rests on a new gradient, and is replaced whole.
-_STIFFNESS = {FOLLOWER: 3.0, LEADER: 0.0}
-_MOST_GROWTH = 1.25  # A stable flow shrinks a costate; more growth than this means too long a step.
-_COPIES_PER_SLICE, _COPIES = 7, 2  # Of the trainable weights, at the peak
-
-
-def check_look_ahead_memory(weights: Parameters, slices: int) -> None:
-    copies = _COPIES_PER_SLICE * max(slices, 2) + _COPIES  # A single slice has two steps.
-    needed, free = copies * len(weights) * weights.dtype.itemsize, free_bytes(weights.device)
-    if weights.ranks.any(needed > free):
-        raise MemoryError(
-            f"A look-ahead with slices={slices} needs about {needed / 2**30:,.1f} GiB, or {copies} "
-            f"copies of the trainable weights, but {free / 2**30:,.1f} GiB of memory is free. Use "
-            "fewer slices, or leave out plan_every and algorithm='intermediate'."
-        )
+_MOST_STEPS, _DEFAULT_STEPS = 32, 8  # Euler steps in a window, with `plan_every` and without it
+_COPIES_PER_SLICE, _COPIES = 7, 2  # Of the trainable weights, at the peak, for each agent
+_LENGTHENING = 1.25  # How fast the Euler steps may grow from one look-ahead to the next
 
 
 class LookAhead:
-    """The game over the next steps. `push` is the control that the leader asks for, if any."""
+    """Refines the plain push and the plain decay. Building one checks that it fits in memory."""
 
     def __init__(
-        self,
-        train: TrainingLoss,
-        controls: ControlState,
-        settings: Settings,
-        progress: Progress,
-        push: Rows,
+        self, train: TrainingLoss, leader: LimitLeader, controls: ControlState, settings: Settings
     ) -> None:
-        base, self.algorithm, self.ranks = controls.base, settings.algorithm, train.ranks
-        self.weights = weights = Parameters(trainable(base))
-        self.window, self._controls = Window(base, weights), controls
-        self._final_sizes: dict[str, Tensor] = {}  # Each |p(T)|, as `first_controls` finds it
-        # A control that is held must not carry a weight further than the decay itself would.
-        time = largest_rate(base) * settings.plan_interval(progress.step) or 1.0
-        decays = dict(zip(parameter_indices(base), progress.follower.decays, strict=False))
-        held_decays = [-math.expm1(-decays.get(p, 0.0) * time) / time for p in weights.parameters]
-        self._final_costate = FinalCostate(self.window, held_decays, push)
-        # On a large model, two agents at once would take twice the memory.
-        follows = any(held_decays) and (not push or len(weights) <= CHEAP_WEIGHTS)
-        roles = [FOLLOWER] * follows + [LEADER] * bool(push)
+        self._train, self._leader, self._controls = train, leader, controls
+        self._settings, slices = settings, settings.slices
+        weights = Parameters(trainable(controls.base))
+        copy, copies = len(weights) * weights.dtype.itemsize, _COPIES_PER_SLICE * slices + _COPIES
+        free = min(train.ranks.gather(free_bytes(weights.device)))
+        if copies * copy > free:
+            raise MemoryError(
+                f"A look-ahead with slices={slices} needs about {copies * copy / 2**30:,.1f} GiB, "
+                f"or {copies} copies of the trainable weights, but {free / 2**30:,.1f} GiB of "
+                "memory is free. Use fewer slices, or leave out plan_every and "
+                "algorithm='intermediate'."
+            )
+        # The way back keeps one more copy for each further step of a slice.
+        most, spare = _MOST_STEPS if settings.plan_every else _DEFAULT_STEPS, free // copy - copies
+        self._most_steps = min(max(most, slices), slices * (1 + spare))
+        self._has_room_for_both = spare >= copies + self._most_steps // slices
 
-        count, is_parallel = settings.slices, self.algorithm == "intermediate"
-        fields = [BatchField(self.window, train, progress.train_draws + k) for k in range(count)]
-        # Slices that run side by side add up their changes, so they share one step between them.
-        step = progress.follower.step_share / (max(count - 1, 1) if is_parallel else 1)
-        self.game = Game(
-            BatchFlow(fields[0], step, 2 if count == 1 else 1, fields),
-            torch.zeros((), dtype=weights.dtype, device=weights.device).expand(len(weights)),
-            {role: Agent(0.0, 1.0, controls.coordinates.mask(role, weights)) for role in roles},
-            None,
-            Constraint(0.0),
-            Slices(count, count, self.ranks if is_parallel else Ranks()),
-            self._final_costate,
-        )
+    def plan(self, progress: Progress, push: Rows, last: Plans) -> Plans:
+        """The agents' controls for a window that starts now. It is empty if none is stable.
 
-    def plan(self, progress: Progress) -> Plans:
-        """The agents' new controls. It is empty if the flow ahead is unstable."""
-        if not self.game.agents:
-            return {}
-        progress.train_draws += self.game.slices.count
-        before = self.first_controls()
-        after = self.iterate(before)
-        growth = sum(self._growth(role, before[role], after[role]) for role in after) / len(after)
-        del before
-        if not growth <= _MOST_GROWTH:
-            if not math.isfinite(growth):
-                warn_of_drop(progress, "a loss or its curvature on the way ahead")
-            progress.follower.step_share = max(progress.follower.step_share / 4, 1e-6)
-            return {}
-        progress.follower.step_share = min(_MOST_GROWTH * progress.follower.step_share, 1.0)
-        return {role: self.as_rows(role, after.pop(role)) for role in self.game.agents}
-
-    def first_controls(self) -> Controls:
-        """The follower's stored control if it has one, and otherwise the best for a flat loss."""
-        game, controls, mine = self.game, {}, self.game.slices.rows
-        for role, agent in game.agents.items():
-            flat = self._final_costate(role, game.start).neg_()
-            self._final_sizes[role], flat = flat.norm(), agent.own(flat)
-            controls[role] = rows = flat.expand(len(mine), -1)
-            if role == FOLLOWER and self._controls.stored[FOLLOWER]:
-                controls[role] = rows = rows.clone()
-                for k, piece in enumerate(self.weights.split(rows)):
-                    stored = self._controls.rows(FOLLOWER, self.weights.parameters[k])
-                    if stored is not None:
-                        piece.copy_(stored[mine.start : mine.stop] if len(stored) > 1 else stored)
-                        piece.mul_(self.window.to_velocity(role, k))
-        return controls
-
-    def iterate(self, controls: Controls) -> Controls:
-        """One iteration of the algorithm. Algorithm 2 first guesses that no state will move."""
-        game, rule = self.game, RULES[self.algorithm]
-        if self.algorithm != "intermediate":
-            path = game.forward(controls)
-            return step_in_turn(game, rule, path, lambda _, role, g: _STIFFNESS[role])[0]
-        starts = game.start.expand(len(game.slices.mine), -1)
-        gradients = self.shooting().sweep(controls, starts).gradients
-        return step_all(game, rule, controls, gradients, _STIFFNESS)
-
-    def shooting(self) -> Shooting:
-        """ρ is the curvature of the cost at the window's end, which for the leader is linear."""
-        game, pairs = self.game, zip(self.window.rates, self._final_costate.decays, strict=True)
-        rho = {FOLLOWER: max(rate * decay for rate, decay in pairs), LEADER: 0.0}
-        coarse = Modes.flat(game.start, game.flow.duration)
-        return Shooting(game, coarse, game.start.new_tensor([[rho[role]] for role in game.agents]))
-
-    def as_rows(self, role: str, mine: Tensor) -> Rows:
-        """An agent's control in the units of `optimizer.state`, the same on every rank.
-
-        It overwrites `mine`, which holds this rank's rows.
+        Args:
+            push: The leader's plain push, which is empty unless a limit binds.
+            last: The controls of a window that has just ended, to start from.
         """
-        for k, piece in enumerate(self.weights.split(mine)):
-            piece.div_(self.window.to_velocity(role, k)).nan_to_num_(0.0, 0.0, 0.0)
-        rows = self.game.slices.by_stage(mine)
-        if self.algorithm != "intermediate":  # Each rank has played the game on its own batches.
-            self.ranks.sum(rows).div_(self.ranks.size)
-        pieces = zip(self.weights.parameters, self.weights.split(rows), strict=True)
-        return {
-            p: u.to(p.device, p.dtype)
-            for (p, u), decay in zip(pieces, self._final_costate.decays, strict=True)
-            if (p in self._final_costate.push if role == LEADER else decay > 0)
+        base, coordinates = self._controls.base, self._controls.coordinates
+        weights = Parameters(trainable(base))
+        by_parameter = dict(zip(parameter_indices(base), progress.follower.decays, strict=False))
+        decays = [by_parameter.get(p, 0.0) for p in weights.parameters]
+        pairs = zip(weights.parameters, decays, strict=True)
+        decay = {p: -k * p for p, k in pairs if k and (self._has_room_for_both or not push)}
+        first = {
+            role: {p: last.get(role, {}).get(p, u) for p, u in rows.items()}
+            for role, rows in ((FOLLOWER, decay), (LEADER, push))
+            if rows
         }
+        if not first or not largest_rate(base):
+            return {}
+        agents = {role: Agent(0.0, 1.0, coordinates.mask(role, weights)) for role in first}
+        settings, ranks, state = self._settings, self._train.ranks, progress.follower
+        with weights.replaced_by(weights.tensors):
+            window = Window(base, weights, self._train)
+            # A wrong prediction changes the leader's best control by about this share in each step.
+            drift = progress.leader.curvature * window.error(progress.train_draws) if push else 0.0
+            for _ in range(2):  # The first try measures the curvature, if it fails.
+                steps, parts = self._grid(progress, drift)
+                seeds = range(progress.train_draws, progress.train_draws + steps)
+                flow = WindowFlow.of(window, seeds, parts, settings.slices)
+                draws = self._draws(progress, steps) if push else []
+                game = WindowGame(window, flow, agents, decays, draws, settings.algorithm, ranks)
+                plans = game.iterate(first, progress)
+                longest = 2 / max(*ranks.gather(window.curvature), 1e-3)
+                if game.is_stable and flow.step <= 2 * longest:
+                    state.step_share = min(longest, _LENGTHENING * state.step_share)
+                    progress.train_draws, progress.window = seeds.stop, steps
+                    return self._as_used(plans, progress)
+                state.step_share = max(min(longest, flow.step / 2), flow.step / 8, 1 / _MOST_STEPS)
+                progress.carried, window.curvature = {}, 0.0
+                del plans
+        progress.train_draws = seeds.stop
+        if game.growth == math.inf:
+            warn_of_drop(progress, "a loss or its curvature on the way ahead")
+        return {}
 
-    def _growth(self, role: str, before: Tensor, after: Tensor) -> float:
-        """The size of the costates that led from `before` to `after`, over the final one's."""
-        pairs = zip(before, after, strict=True)
-        sizes = [torch.lerp(old, new, 1 + _STIFFNESS[role]).norm() for old, new in pairs]
-        final, *others = torch.stack([self._final_sizes[role], *sizes]).tolist()
-        square, final_square = self.ranks.total(
-            sum(size**2 for size in others), len(others) * final**2
-        )
-        return math.sqrt(square / (final_square or 1.0))
+    def _grid(self, progress: Progress, drift: float) -> tuple[int, int]:
+        """The base's steps in the window, and the Euler steps that simulate each of them.
+
+        Where stability needs several for each, the window shrinks and its cost stays the same.
+        It also ends before the leader's control has gone wrong, which nothing corrects meanwhile.
+        """
+        settings, parts = self._settings, math.ceil(1 / progress.follower.step_share)
+        steps = min(settings.plan_interval(progress.step), self._most_steps) // parts
+        steps = max(int(1 / drift) if steps * drift > 1 else steps, 1)
+        return steps, max(min(parts, self._most_steps), math.ceil(settings.slices / steps))
+
+    def _draws(self, progress: Progress, steps: int) -> Sequence[Sequence[Term]]:
+        """A push that is held repeats its batch's noise, so a longer window gets more batches."""
+        first = progress.val_draws
+        progress.val_draws += math.ceil(steps / 2 / self._train.ranks.size)
+        return [self._leader.terms(progress, seed, 1) for seed in range(first, progress.val_draws)]
+
+    def _as_used(self, plans: Plans, progress: Progress) -> Plans:
+        """Join the slices that share a step, keep the leader's bound, and note the efforts."""
+        slices, steps = self._settings.slices, progress.window
+        for role, rows in plans.items():
+            tensors, weights = list(rows.values()), Parameters(list(rows))
+            for own in (slices_of(step, steps, slices) for step in range(steps) if steps < slices):
+                for u in tensors:
+                    u[own.start : own.stop] = u[own.start : own.stop].mean(0)
+            if role == LEADER:
+                bound = self._leader.push_bound(progress)
+                if (size := weights.norm([u.mean(0) for u in tensors])) > bound:
+                    torch._foreach_mul_(tensors, bound / size)
+            state = progress.leader if role == LEADER else progress.follower
+            state.effort, state.is_open_loop = weights.norm(tensors) / math.sqrt(slices), True
+        return plans

@@ -292,9 +292,7 @@ class StackelbergOptimizer(Optimizer):
                     self._base.step(evaluate)
                 gradients.undo()
                 if (row := planner.horizon.row(planner.progress)) is not None:
-                    apply_follower(
-                        self.state, planner.progress, row, planner.settings.alpha is None
-                    )
+                    apply_follower(self.state, planner.progress, row, planner.settings)
         finally:
             gradients.undo()
         return losses[0] if losses else None

@@ -32,6 +32,8 @@ class LeaderState:
     gradient_norm: float = 0.0  # A recent maximum of |∇J0|
     steered: list[int] = field(default_factory=list)  # Indices of the parameters that u1 acts on
     effort: float = 0.0  # The norm of the latest push, or of the last move
+    is_open_loop: bool = False  # Whether u1 comes from a look-ahead
+    curvature: float = 0.0  # Of Σ λΦ, along the leader's step in the latest look-ahead
 
 
 @dataclass(slots=True)
@@ -42,7 +44,7 @@ class FollowerState:
     decays: list[float] = field(default_factory=list)  # α/β, by index
     overfit: float = 0.0  # A running estimate of 1 − J0/Φ
     is_open_loop: bool = False  # Whether u2 is stored, or is −(α/β) θ at the present weights
-    step_share: float = 1.0  # The look-ahead's step, as a share of the learning rate
+    step_share: float = 1.0  # The look-ahead's longest stable step, as a share of the base's
     effort: float = 0.0  # The norm of u2
 
 

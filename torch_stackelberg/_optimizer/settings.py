@@ -12,7 +12,6 @@ from .._model.user_loss import BatchLoss
 from .._report.limit import VAL_DATA
 
 _FIRST_INTERVAL, _LAST_INTERVAL = 25, 200  # Plans space out as the run settles.
-CHEAP_WEIGHTS = 2**14  # With so few, the look-ahead's copies and passes go unnoticed.
 _SHORTEST_RUN = 200
 
 

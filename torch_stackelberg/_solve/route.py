@@ -7,14 +7,15 @@ from dataclasses import dataclass
 from .._algorithms.driver import History, Outcome, Status, first_iterate, run
 from .._algorithms.methods import Method
 from .._algorithms.nested import coarse_grids, run_nested
+from .._algorithms.newton.expansion import Expansion
 from .._algorithms.newton.iteration import Newton
 from .._game.agent import LEADER
 from .._game.constraint import Constraint
 from .._game.game import Game, Path
+from .._game.integrators import ADAPTIVE
 from .._game.slices import Slices
-from .._objective.expansion import expand
 from .._objective.objective import Objective
-from .._objective.stacked import stacked_if_faster
+from .._objective.stacked import stack_if_faster
 from .._ranks.group import Ranks
 from .footprint import has_room_for_hessians
 from .grid import Grid
@@ -86,10 +87,13 @@ class Solver:
         """Start from the one path in `paths`, and take it out, so that its memory can be freed."""
         if self.algorithm == NEWTON and (outcome := self._by_newton(paths)):
             return outcome
-        is_cold = not self.history.first_residual
-        if is_cold and (counts := coarse_grids(self.game, paths[0])):
-            return run_nested(self.game, self._method(), paths, self.history, counts)
-        return run(self.game, self._method(), paths.pop(), self.history)
+        game, method, history = self.game, self._method(), self.history
+        if not history.first_residual and history.records:  # It starts again, with shorter steps.
+            history.first_residual = first_iterate(game, method, paths[0]).residual
+            method = dataclasses.replace(method, is_careful=True)
+        elif not history.first_residual and (counts := coarse_grids(game, paths[0])):
+            return run_nested(game, method, paths, history, counts)
+        return run(game, method, paths.pop(), history)
 
     @property
     def _tol(self) -> float:
@@ -98,14 +102,15 @@ class Solver:
     def _method(self) -> Method:
         options, mine, stacked = self.options, self.game.slices.mine, None
         if self.algorithm == "intermediate" and options.integrator == "euler" and len(mine) > 1:
-            field = stacked_if_faster(self.train, self.game.start, len(mine))
+            field = stack_if_faster(self.train, len(mine))
             stacked = None if field is None else self.grid.flow(field, "euler", self._tol)
-        return Method(self.algorithm, options.equilibrium, self._tol, stacked)
+        may_shorten = options.leaves_horizon_open and options.integrator not in ADAPTIVE
+        return Method(self.algorithm, options.equilibrium, self._tol, stacked, None, may_shorten)
 
     def _newton(self, start: Path) -> Outcome:
         """From afar a Nash point is the easier to find, and the Stackelberg point is near it."""
         game, history, may_shorten = self.game, self.history, self.options.leaves_horizon_open
-        given, losses = game.constraint, (expand(self.train), expand(self.val))
+        given, losses = game.constraint, (Expansion(self.train), Expansion(self.val))
         anticipates = self.options.equilibrium == "stackelberg" and len(game.agents) == 2
         if anticipates and not history.first_residual:
             newton = Newton(game, *losses, False, start)

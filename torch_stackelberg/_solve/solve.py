@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from .._algorithms.driver import History, Outcome, Status
-from .._algorithms.newton.stalls import StepTooLong
+from .._algorithms.iterate import StepTooLong
 from .._data.sources import open_data
 from .._game.agent import FOLLOWER, LEADER
 from .._game.constraint import Constraint

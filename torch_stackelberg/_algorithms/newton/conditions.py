@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..._game.agent import FOLLOWER, LEADER, Controls
 from ..._game.game import Game
-from ..._objective.expansion import Expansion
+from .expansion import Expansion
 from .riccati import LinearSystem
 
 _LEAST_DAMPED = 0.01  # Against the most damped direction; a straight one may bend further on.

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from ..._objective.expansion import Expansion
+from .expansion import Expansion
 
 
 class Loss:

@@ -9,9 +9,9 @@ from torch import Tensor
 from ..._game.agent import LEADER, Controls
 from ..._game.constraint import Constraint
 from ..._game.game import Game, Path
-from ..._objective.expansion import Expansion
 from ..driver import History, Outcome, Status
 from .conditions import Conditions, Guess
+from .expansion import Expansion
 from .goal import Goal, Loss
 from .stalls import StallDetector
 from .terminal import End, EndResponse, Terminal

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..driver import Status
+from ..iterate import StepTooLong
 from ..target import is_hopeless
 from .goal import Goal
 from .terminal import End
@@ -13,13 +14,6 @@ from .terminal import End
 _PATIENCE = 50  # Iterations without progress. Damped steps can need 30 to leave a saddle.
 _UNSOLVED = 10  # One counts as so many if all its steps on Φ did not suffice, as at a kink.
 _UNSTABLE = 3  # Iterates in a row. A single one may only have overshot.
-
-
-class StepTooLong(Exception):
-    """The controls have led to weights whose curvature makes the Euler steps unstable."""
-
-    def __init__(self, curvature: float) -> None:
-        self.curvature = curvature
 
 
 class StallDetector:
