@@ -79,15 +79,15 @@ def test_qlora_steers_the_adapters_and_keeps_the_quantised_weights(tmp_path, bit
     language_model(64).save_pretrained(tmp_path / "model")
     config = BitsAndBytesConfig(**{f"load_in_{bits}bit": True}, bnb_4bit_quant_type="nf4")
     model = LlamaForCausalLM.from_pretrained(
-        tmp_path / "model", quantization_config=config, device_map="cpu"
+        tmp_path / "model", quantization_config=config, device_map="cpu", dtype=torch.float32
     )
     codes = {p: p.data.clone() for p in model.parameters() if not p.is_floating_point()}
-    trainer = sft(tmp_path, model)
-    attached = attach(trainer, trusted := prompts(16, 1, completion=" yes"), budget=6)
+    trainer = sft(tmp_path, model, eval_dataset=(trusted := prompts(16, 1, completion=" yes")))
+    attached = attach(trainer, trusted, budget=6)
     trainer.train()
     assert len(codes) == 7
     assert all(torch.equal(p.data, before) for p, before in codes.items())
-    report, loss = attached.report(), trainer.evaluate(trusted)["eval_loss"]
+    report, loss = attached.report(), trainer.evaluate()["eval_loss"]
     assert report.val_loss == pytest.approx(loss, rel=0.02)
     assert loss < report.compare().before.value - 0.2
 
@@ -103,11 +103,12 @@ def test_packing_leaves_the_trusted_examples_apart(tmp_path):
 @pytest.mark.filterwarnings("ignore:With .* examples", "ignore:To keep")
 def test_sft_keeps_a_limit_on_raw_text(tmp_path):
     def rise(**options):
-        trainer, kept = sft(tmp_path, language_model()), prompts(64, 1, completion=" yes")
-        before = trainer.evaluate(kept)["eval_loss"]
+        kept = prompts(64, 1, completion=" yes")
+        trainer = sft(tmp_path, language_model(), eval_dataset=kept)
+        before = trainer.evaluate()["eval_loss"]
         attach(trainer, limits={"yes": Limit(kept, **options)})
         trainer.train()
-        return trainer.evaluate(kept)["eval_loss"] - before
+        return trainer.evaluate()["eval_loss"] - before
 
     assert rise(max_rise=9.0) < 9.0
     assert rise(max_rise=0.01) < 0.05
