@@ -141,6 +141,42 @@ def test_a_file_of_each_format_still_loads_whole(version):
     assert val_loss(train(model, optimizer, range(15, 40))) <= 0.6 + 1e-6
 
 
+def default_run_of_format_3(name):
+    """The file has `trained(steps, plan_every=None)` after 36, 40 and 44 steps of 40, and after
+    Ctrl-C in the move."""
+    saved = torch.load(Path(__file__).with_name("format_3_stages.pt"), weights_only=True)[name]
+    model, optimizer = trained(0)
+    model.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    return model, optimizer, saved["report"]
+
+
+def test_a_run_of_format_3_goes_on_with_its_fade():
+    model, optimizer, _ = default_run_of_format_3("fading")
+    base, rates = optimizer._base, []
+    base.register_step_pre_hook(lambda *_: rates.append(base.param_groups[0]["lr"]))
+    train(model, optimizer, range(36, 40))
+    assert rates == pytest.approx([0.01 * left / 8 for left in (4, 3, 2, 1)])
+
+
+def test_a_run_of_format_3_gets_its_stage():
+    model, optimizer, report = default_run_of_format_3("finished")
+    weights = weights_of(model)
+    optimizer.finish()
+    assert torch.equal(weights_of(model), weights)
+    assert {name: getattr(optimizer.report(), name) for name in report} == report
+
+    optimizer = default_run_of_format_3("trained on")[1]
+    with pytest.warns(UserWarning, match="moved towards val_data before"):
+        optimizer.finish()
+
+    with pytest.warns(UserWarning, match="before the leader's last move was complete"):
+        model, optimizer, _ = default_run_of_format_3("interrupted")
+    before = val_loss(model)
+    assert val_loss(train(model, optimizer, [39])) < 0.8 * before
+    assert optimizer.report().step == 40
+
+
 def test_a_default_runs_checkpoint_has_no_dense_controls():
     def size(state):
         torch.save(state, file := io.BytesIO())

@@ -1,6 +1,7 @@
 """All ranks take the same branch after a fault on one, and a late sharding is followed."""
 
 import time
+from unittest import mock
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch.nn.parallel import DistributedDataParallel
 
+from torch_stackelberg._model.isolated import IsolatedModel
 from torch_stackelberg._ranks.group import Ranks
 
 from ..problems import TEST, VAL, batch_at, classifier, stackelberg, val_loss
@@ -94,6 +96,12 @@ def devices_of_collectives(rank):
     with pytest.raises(KeyboardInterrupt):
         ranks._call(collective, torch.ones(2))
     return seen
+
+
+def test_the_first_collectives_know_the_models_device():
+    model = torch.nn.Linear(2, 2)
+    with mock.patch.object(IsolatedModel, "_find_devices", lambda _: [torch.device("cuda", 3)]):
+        assert IsolatedModel(model).ranks.model_device == torch.device("cuda", 3)
 
 
 def test_collectives_use_the_device_that_the_back_end_needs(tmp_path):

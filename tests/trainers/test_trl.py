@@ -64,14 +64,15 @@ def sft(folder, model, config=None, **options):
 
 
 def test_sft_steers_the_adapters_and_leaves_the_trainers_metrics_alone(tmp_path):
-    (plain := sft(tmp_path, language_model())).train()
-    trainer = sft(tmp_path, language_model())
+    test = prompts(64, 2, completion=" yes")
+    (plain := sft(tmp_path, language_model(), eval_dataset=test)).train()
+    trainer = sft(tmp_path, language_model(), eval_dataset=test)
     attached = attach(trainer, prompts(32, 1, completion=" yes"), budget=12)
     trainer.train()
-    assert margin_of_yes(plain.model) < 0 < margin_of_yes(trainer.model)
     assert attached.report().trust > 0.5
     assert trainer._total_train_tokens == plain._total_train_tokens
     assert not trainer._metrics["eval"]
+    assert trainer.evaluate()["eval_loss"] < plain.evaluate()["eval_loss"] - 0.3
 
 
 @pytest.mark.parametrize("bits", [4, 8])

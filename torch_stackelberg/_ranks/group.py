@@ -134,7 +134,8 @@ class Ranks:
             store = dist.distributed_c10d._get_process_group_store(self.group)
             if is_out_of_memory(error) and not self._all_fail(store):
                 store.set(_FATAL_CAUSE, f"Rank {self.rank} ran out of memory: {error}")
-                self.group.abort()
+                if hasattr(self.group, "abort"):  # In torch 2.6 the others wait for the timeout.
+                    self.group.abort()
             if not store.check([_FATAL_CAUSE]):
                 raise
             self._others_know = True
