@@ -39,6 +39,7 @@ from vision.models import build_model
 from vision.plot import save_plot
 from vision.run import Run
 from vision.saving import SavedModel, save_model
+from vision.slices import SliceRecorder
 
 from torch_stackelberg import StackelbergOptimizer
 
@@ -123,6 +124,9 @@ def main(config: Config, world: World) -> None:
     def remember_scores() -> None:
         before_move.append(evaluate(ours.model, unseen))
 
+    optimizer = cast(StackelbergOptimizer, ours.optimizer)
+    by_slices = config.stackelberg.algorithm == "intermediate"
+    slices = SliceRecorder(optimizer) if by_slices or config.stackelberg.plan_every else None
     train_side_by_side(runs, imperfect, trusted, checkpoint, config, world, remember_scores)
     output, weights = Path(config.output), whole_weights(ours.model)
     has_files = config.dataset == "folder"
@@ -135,7 +139,7 @@ def main(config: Config, world: World) -> None:
     for steps in fine_tune(plain.replica, trusted, lengths, config.lr, config.seed, world):
         print_accuracy(fine_tuned(steps), plain.model, unseen, world)
     print_accuracy(OURS, ours.model, unseen, world)
-    report = cast(StackelbergOptimizer, ours.optimizer).report()
+    report = optimizer.report()
     world.print(f"\n{report}\n\nModel: {output / 'model'}")
     disputes, after_move = find_disputes(ours.model, imperfect, names), evaluate(ours.model, unseen)
 
@@ -149,6 +153,9 @@ def main(config: Config, world: World) -> None:
         print(f"Plot: {plot}\nWhat the leader changed: {gallery}")
         if save_report_plot(output / "report.png", report, names):
             print(f"Held-out recall by class: {output / 'report.png'}")
+        if slices:
+            slices.save_plot(plot := output / "slices.png")
+            print(f"{slices.summary(world.size, by_slices)}\nThe controls by slice: {plot}")
     checkpoint.delete()
 
 

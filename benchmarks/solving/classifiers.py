@@ -1,4 +1,4 @@
-"""`solve` at its defaults on small networks, by the default route and by each named algorithm.
+"""`solve` at its defaults on small networks, by the default route and by Algorithm 1.
 
 Usage: python -m benchmarks.classifiers
 
@@ -87,8 +87,8 @@ def run(problem: Problem, seed: int, algorithm: str | None) -> str:
 
 if __name__ == "__main__":
     use_one_thread()
-    store, algorithms = Store("classifiers"), (None, "intermediate")
-    head("Iterations; time; highest and last loss", ["Weights", "Default", "Algorithm 2"])
+    store, algorithms = Store("classifiers"), (None, "augmented")
+    head("Iterations; time; highest and last loss", ["Weights", "Default", "Algorithm 1"])
     for name, problem in PROBLEMS.items():
         weights = sum(p.numel() for p in problem.build()[0].parameters())
         row(name, weights, *(store.get([name, a], run, problem, 0, a) for a in algorithms))

@@ -191,10 +191,14 @@ def test_sharding_needs_torchrun():
 
 
 def test_time_slices_under_torchrun(tmp_path):
-    words = "steps=30", "task=clean", "lr=0.01", "stackelberg.budget=1"
+    words = "steps=30", "task=clean", "lr=0.005", "stackelberg.target=0.2"
     output = torchrun(tmp_path, SCRIPT, ROOT / "configs/time_slices.yaml", *words)
     assert output.count("on 2 × ") == 1
     assert [accuracy > 80 for accuracy in accuracies(output).values()] == [True] * 3
+    assert "Rank 0 had the slices: 0, 1\nRank 1 had the slices: 2, 3\n" in output
+    assert "the leader in 0" not in output
+    assert "the follower in 0" not in output
+    assert (tmp_path / "runs/time_slices/slices.png").exists()
 
 
 def test_an_unknown_key_is_a_message_and_no_traceback(monkeypatch, capsys):

@@ -98,8 +98,8 @@ class StackelbergOptimizer(Optimizer):
         alpha: α. Where J0 is flat, the follower acts like a decoupled weight decay of α/β.
             0 turns it off. By default it is scaled to the run's epochs.
         beta: β, the price of the follower's effort.
-        plan_every: The steps between two plans that look ahead along the flow. By default, only
-            a very small model looks ahead.
+        plan_every: The steps between two look-aheads, which each simulate up to 32 steps. By
+            default there is none, unless `algorithm` is `"intermediate"`.
         budget: The gradients that the cross-validated move may take, as a share of the run's
             steps. By default 0.05, but at least 1,000 gradients.
         plan: An `ExactPlan`, to play the game of `solve` instead of the receding horizon.
