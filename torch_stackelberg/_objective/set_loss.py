@@ -54,6 +54,8 @@ class SetLoss:
         self.places = _Share(data.units, *self._turn) if self._turn[1] > 1 else range(data.units)
         self.count = counts[0] if self.is_replicated else sum(counts)
         self.share = counts[ranks.rank] / sum(counts)  # This rank's weight in a mean
+        if self.is_replicated:  # The units may not divide evenly, or may leave a rank without any.
+            self.share = len(self.places) / data.units
         self.unit_size = max(data.examples() / max(data.units, 1), 1.0)  # In examples
 
     def units(self, examples: float) -> int:
