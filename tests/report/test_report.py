@@ -173,6 +173,7 @@ def test_the_metric_shifts_the_thresholds_towards_a_rare_class(has_tags, sign):
     assert sign * (after - before) > 0.06
     assert sign * report.compare().gain.value > 0.03
     assert "thresholds were shifted" in str(report)
+    assert "recall of class 0 (from" in str(report)
 
 
 def test_a_metric_that_ignores_thresholds_changes_nothing():

@@ -20,15 +20,15 @@ MOST_STEPS = 16
 _FIRST_STEP = 0.1
 
 
-def output_biases(layers: Sequence[nn.Module], parameters: Parameters) -> list[int]:
-    """The positions in `parameters` of the biases of those last layers that feed no later one."""
+def output_biases(layers: Sequence[nn.Module], parameters: Parameters) -> dict[int, Tensor]:
+    """The biases of those last layers that feed no later one, by their places in `parameters`."""
     owned = {p: k for k, p in enumerate(parameters.parameters) if parameters.masks[k] is None}
-    positions = []
+    found: dict[int, Tensor] = {}
     for k, layer in enumerate(layers):
         widths = {matrix.shape[1] for later in layers[:k] for matrix in matrices_of(later)}
         biases = (p for p in layer.parameters(recurse=False) if p.ndim == 1 and p in owned)
-        positions += [owned[bias] for bias in biases if len(bias) not in widths]
-    return positions
+        found |= {owned[bias]: bias for bias in biases if len(bias) not in widths}
+    return found
 
 
 def fit_biases(

@@ -5,24 +5,18 @@ way fill a table. The table gives each of those candidates a weight. The descent
 whole set, and its candidates are averaged by their weights.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from .._model.parameters import Parameters
 from .._model.rollback import changing_weights
-from .._objective.gradients import Term
 from .._objective.groups import Groups
-from .._objective.training import TrainingLoss
-from .._objective.validation import ValidationLoss
 from .._progress import showing_progress
 from .._report.evidence import Evidence
 from .checks import can_cross_validate
 from .descent import FOLDS
-from .measures import Measures
 from .screening import screen
-from .search import Search
+from .search import MoveSetting, Search
 from .summary import summarise
 from .table import UNCHANGED
 
@@ -44,21 +38,8 @@ class MoveResult:
 
 
 @dataclass(frozen=True)
-class Move:
-    """Changes `parameters` in place.
-
-    Attributes:
-        train: Supplies the inputs of the pull. Without it there is no pull.
-        may_change_statistics: Whether BatchNorm's running statistics belong to the leader.
-        limit_terms: Gives, for a seed, the terms by which limits hold the descent back.
-    """
-
-    val: ValidationLoss
-    train: TrainingLoss | None
-    parameters: Parameters
-    may_change_statistics: bool
-    measures: Measures
-    limit_terms: Callable[[int], list[Term]] = lambda seed: []
+class Move(MoveSetting):
+    """Screens the trusted set, runs a search on it, and sums the result up."""
 
     def run(self, start: list[Tensor], gradients: int, *, is_early: bool = False) -> MoveResult:
         """Call it inside `changing_weights`, which supplies `start`.
@@ -78,7 +59,7 @@ class Move:
         groups = Groups.find(val, places[: self._units(_IN_FOLDS)])
         if not can_cross_validate(groups):
             return MoveResult(val_loss(), _TOO_FEW)
-        search = self._search(start, groups, FOLDS, gradients)
+        search = Search(self, start, groups, FOLDS, gradients)
         with showing_progress("Steering", search.most_steps, val.ranks.rank) as advance:
             search.cross_validate(advance)
             choices = search.choices(self.measures.metric)
@@ -99,23 +80,9 @@ class Move:
             self.measures.check(val, places)
             groups = Groups.find(val, places[: self._units(examples)])
             if can_cross_validate(groups):
-                search = self._search(start, groups, 2, gradients=1)
+                search = Search(self, start, groups, 2, gradients=1)
                 search.cross_validate(lambda steps: None)
                 search.apply(search.choice(None), groups.places, lambda steps: None)
-
-    def _search(self, start: list[Tensor], groups: Groups, folds: int, gradients: int) -> Search:
-        return Search(
-            self.val,
-            self.train,
-            self.parameters,
-            start,
-            groups,
-            folds=folds,
-            gradients=gradients,
-            measures=self.measures,
-            may_change_statistics=self.may_change_statistics,
-            limit_terms=self.limit_terms,
-        )
 
     def _units(self, examples: int) -> int:
         """This rank's units in a sample of so many examples, but enough for the folds."""

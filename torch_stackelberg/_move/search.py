@@ -3,12 +3,13 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from .._model.parameters import Parameters
+from .._model.user_loss import Predict
 from .._objective.gradients import Term
 from .._objective.groups import Groups
 from .._objective.logits import find_logits
@@ -16,14 +17,14 @@ from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
 from .._report.metric import Metric
 from .batch_norms import BatchNorms
-from .biases import MOST_STEPS, fit_biases, output_biases
+from .biases import MOST_STEPS, output_biases
 from .checks import resembles_training_set
-from .descent import FOLDS, MoveLoss, TrustedDescent, epochs
+from .descent import FOLDS, MoveLoss, TrustedDescent
 from .evaluation import Evaluation, held_out_examples, held_out_parts
 from .labels import LabelCounter, absent_masks, lacks_many
 from .measures import Measures
+from .origins import Origins
 from .output_layer import find_output_layer, last_layers
-from .output_map import fit_output_map
 from .selection import choose, select, shortfall
 from .table import UNCHANGED, Choice, mean_loss, scores_of
 from .thresholds import with_thresholds
@@ -43,6 +44,25 @@ _ATTEMPTS, _GOOD_ENOUGH, _FAILED = 3, 0.25, 0.5
 Advance = Callable[[int], object]
 
 
+@dataclass(frozen=True)
+class MoveSetting:
+    """What a move works with.
+
+    Attributes:
+        train: Supplies the inputs of the pull. Without it there is no pull.
+        parameters: Those that it changes, in place.
+        may_change_statistics: Whether BatchNorm's running statistics belong to the leader.
+        limit_terms: Gives, for a seed, the terms by which limits hold the descent back.
+    """
+
+    val: ValidationLoss
+    train: TrainingLoss | None
+    parameters: Parameters
+    may_change_statistics: bool
+    measures: Measures
+    limit_terms: Callable[[int], list[Term]] = lambda seed: []
+
+
 class Search:
     """Building it inspects and scores the unchanged model, and measures the descent's step.
 
@@ -53,65 +73,39 @@ class Search:
     """
 
     def __init__(
-        self,
-        val: ValidationLoss,
-        train: TrainingLoss | None,
-        parameters: Parameters,
-        start: list[Tensor],
-        groups: Groups,
-        *,
-        folds: int,
-        gradients: int,
-        measures: Measures,
-        may_change_statistics: bool,
-        limit_terms: Callable[[int], list[Term]],
+        self, move: MoveSetting, start: list[Tensor], groups: Groups, folds: int, gradients: int
     ) -> None:
-        self.val, self.train, self._parameters, self._start = val, train, parameters, start
-        trial, held_out = val.trial_batches(), held_out_examples(val)
-        self._places, self._folds = groups.places, groups.divide(FOLDS, held_out)[:folds]
+        self.val, self.train = val, train = move.val, move.train
+        self._parameters, self._start, self._places = move.parameters, start, groups.places
+        self._folds = groups.divide(FOLDS, held_out_examples(val))[:folds]
         examples = round(sum(groups.sizes.values()))
-        is_alike = train is not None and resembles_training_set(val, train, examples)
-        self._margin = _MARGIN_IF_ALIKE * is_alike
-        is_large = val.count >= _LARGE_SET
-        self._least_steps = _LEAST_STEPS_IF_ALIKE if is_alike and is_large else _LEAST_STEPS
-        layers = last_layers(val, trial)
-        self._head = find_output_layer(val, trial, layers, parameters)
-        self.counter = LabelCounter(layers, None if self._head else find_logits(val, trial))
-        self.labels = self.counter.in_trusted_set(val, groups.places, held_out)
-        self._absent = absent_masks(self.labels)
+        self._is_alike = train is not None and resembles_training_set(val, train, examples)
+
+        layers = last_layers(val, trial := val.trial_batches())
+        head = find_output_layer(val, trial, layers, move.parameters)
+        self.counter = LabelCounter(layers, None if head else find_logits(val, trial))
+        self.labels = self.counter.in_trusted_set(val, groups.places, held_out_examples(val))
+        absent = absent_masks(self.labels)
         # The statistics of a set that lacks many classes would not serve those classes.
-        is_typical = not any(map(lacks_many, self._absent.values()))
-        self._norms = BatchNorms(val, may_change_statistics and is_typical)
+        is_typical = not any(map(lacks_many, absent.values()))
+        self._norms = BatchNorms(val, move.may_change_statistics and is_typical)
 
-        self.why_not_kept = measures.why_not_kept(val, trial)
-        evaluate = Evaluation(val, self._head is not None, not self.why_not_kept, measures.predict)
-        ids = dict(zip(groups.places, groups.of_place, strict=True))
-        found = [held_out_parts(evaluate, ids, k, x.held_out) for k, x in enumerate(self._folds)]
-        self._batches = [batches for batches, _ in found]
-        self.parts = [part for _, parts in found for part in parts]
-        if not all(part.results[0].criterion for part in self.parts):
-            self._head = None  # The loss may have a further term on some batches only.
-            for part in self.parts:
-                part.results[0] = replace(part.results[0], criterion=None)
-        self._has_logits_as_outputs = all(part.to_outputs for part in self.parts)
-        needs_outputs = evaluate.keeps_outputs and not self._has_logits_as_outputs
-        self._evaluate = Evaluation(val, self._head is not None, needs_outputs, measures.predict)
-
-        self.first_loss = val.checked(mean_loss(part.results[0] for part in self.parts))
-        self.to_own_batches = _correction_for_batch_size(val, groups.places, self.first_loss)
-        self._maps = [self._fit_map(k) for k in (*range(len(self._folds)), None)]
-        self._biases: list[dict[int, Tensor]] = [{} for _ in self._maps]
-        loss_size = self.first_loss
-        if self._head is None and not self._absent:
-            steps = min(MOST_STEPS, gradients // (8 * len(self._maps)))
-            loss_size = self._fit_biases(output_biases(layers, parameters), steps)
-            gradients -= steps * len(self._maps) * bool(self._biases[0])
-        mode, logits = self._norms.mode, self.counter.logits
-        loss = MoveLoss(val, train, mode, abs(loss_size), logits, self._absent, limit_terms)
-        counts_origin = bool(self._head or self._biases[0] or self._norms.layers)
-        origin, fitted = self._origin(0), self._folds[0].fitted
+        self.why_not_kept = move.measures.why_not_kept(val, trial)
+        self._begin_table(groups, head is not None, move.measures.predict)
+        origins = Origins(start, val.checked(mean_loss(part.results[0] for part in self.parts)))
+        self.to_own_batches = _correction_for_batch_size(val, groups.places, origins.loss)
+        fitted = [*(fold.fitted for fold in self._folds), groups.places]
+        steps = min(MOST_STEPS, gradients // (8 * len(fitted)))
+        if head is not None and self._evaluate.keeps_criterion:
+            origins = origins.with_output_map(head, self.parts, absent.get(0))
+        elif steps and not absent and (biases := output_biases(layers, move.parameters)):
+            origins = origins.with_biases(val, biases, fitted, self._batches, steps)
+            gradients -= steps * len(fitted)
+        self._origins, mode, logits = origins, self._norms.mode, self.counter.logits
+        loss = MoveLoss(val, train, mode, abs(origins.loss), logits, absent, move.limit_terms)
+        counts_origin = bool(origins.maps or origins.biases or self._norms.layers)
         self.descent = TrustedDescent(
-            loss, parameters, start, origin, fitted, gradients, counts_origin
+            loss, move.parameters, start, origins[0], fitted[0], gradients, counts_origin
         )
 
     @property
@@ -120,10 +114,12 @@ class Search:
 
     def cross_validate(self, advance: Advance) -> None:
         average, parameters = [torch.zeros_like(w) for w in self._start], self._parameters
+        is_quick = self._is_alike and self.val.count >= _LARGE_SET
+        least_steps = _LEAST_STEPS_IF_ALIKE if is_quick else _LEAST_STEPS
         for k, (fold, batches) in enumerate(zip(self._folds, self._batches, strict=True)):
             own, weights = [part for part in self.parts if part.fold == k], itertools.repeat(1.0)
             descent = self.descent.candidates(
-                self._origin(k), fold.fitted, k, average, weights, self._pull_share, advance
+                self._origins[k], fold.fitted, k, average, weights, self._pull_share, advance
             )
             for time in descent:
                 torch._foreach_add_(average, self._start)
@@ -133,25 +129,28 @@ class Search:
                     for part, result in zip(own, self._evaluate(batches), strict=True):
                         part.results.append(result)
                 torch._foreach_zero_(average)
-                if time >= self._least_steps and not self._may_gain(k):
+                if time >= least_steps and not self._may_gain(k):
                     break
             advance(self.descent.times[-1] - time)
 
     def choice(self, without: int | None) -> Choice:
         """The choice that the held-out examples make, other than those of this fold."""
         parts = [part for part in self.parts if part.fold != without]
-        return choose(parts, self._maps[-1][0], self._margin)
+        return choose(parts, self._origins.gain, _MARGIN_IF_ALIKE * self._is_alike)
 
     def choices(self, metric: Metric | None) -> list[Choice]:
         """The choice without each fold, which that fold can judge, and lastly that of all folds."""
         chosen, folds = self.choice(None), range(len(self._folds))
         choices = [*(self.choice(k) if chosen.has_moved else chosen for k in folds), chosen]
-        head, labels = self._head, self.labels.get(0)
-        if metric is None or metric.labels or metric.is_optional or not self._has_logits_as_outputs:
+        head, labels = self._origins.head, self.labels.get(0)
+        if metric is None or metric.labels or metric.is_optional or head is None or labels is None:
             return choices
-        if head is None or labels is None or head.width != labels.counts.numel():
+        has_thresholds = head.has_logits and head.width == labels.counts.numel()
+        if not (has_thresholds and all(part.to_outputs for part in self.parts)):
             return choices
-        return with_thresholds(self.parts, choices, labels, metric) if head.has_logits else choices
+        # A metric could be random, and the ranks must not end with different weights.
+        shifted = with_thresholds(self.parts, choices, labels, metric)
+        return list(self.val.ranks.gather(shifted)[0])
 
     def finish(self, choice: Choice, places: Sequence[int], advance: Advance) -> bool:
         """Apply the choice, or go further if its model falls short. False if nothing sufficed."""
@@ -171,10 +170,10 @@ class Search:
 
     def apply(self, choice: Choice, places: Sequence[int], advance: Advance) -> None:
         """Descend on these units, and leave the weighted mean of the candidates in the model."""
-        head, parameters, weights = self._head, self._parameters, choice.weights
+        head, parameters, weights = self._origins.head, self._parameters, choice.weights
         last, trust = max(k for k, weight in enumerate(weights) if weight), 1 - weights[0]
         change = [torch.zeros_like(w) for w in self._start]
-        origin, used = self._origin(-1), weights[1 : last + 1]
+        origin, used = self._origins[-1], weights[1 : last + 1]
         for _ in self.descent.candidates(
             origin, places, FOLDS, change, used, self._pull_share, advance
         ):
@@ -185,6 +184,20 @@ class Search:
         self._norms.update(self._places, trust)
         if head is not None:
             parameters.assign(head.mapped(parameters.tensors, gain, choice.shift))
+
+    def _begin_table(self, groups: Groups, has_head: bool, predict: Predict | None) -> None:
+        """Score the unchanged model, and settle what is kept of the other candidates."""
+        evaluate = Evaluation(self.val, has_head, not self.why_not_kept, predict)
+        ids = dict(zip(groups.places, groups.of_place, strict=True))
+        found = [held_out_parts(evaluate, ids, k, x.held_out) for k, x in enumerate(self._folds)]
+        self._batches = [batches for batches, _ in found]
+        self.parts = [part for _, parts in found for part in parts]
+        if not all(part.results[0].criterion for part in self.parts):
+            has_head = False  # The loss may have a further term on some batches only.
+            for part in self.parts:
+                part.results[0] = replace(part.results[0], criterion=None)
+        needs_outputs = evaluate.keeps_outputs and not all(part.to_outputs for part in self.parts)
+        self._evaluate = Evaluation(self.val, has_head, needs_outputs, predict)
 
     def _may_gain(self, fold: int) -> bool:
         parts = [part for part in self.parts if part.fold <= fold]
@@ -205,35 +218,6 @@ class Search:
         if not (losses and 0 < losses[0] < math.inf):
             return 1.0
         return max(min(losses) / losses[0], 0.0) ** 2
-
-    def _fit_biases(self, positions: list[int], steps: int) -> float:
-        """Keep the fitted biases if held-out examples gain. Returns their loss at the origin."""
-        if not positions or not steps:
-            return self.first_loss
-        val, fitted, results = self.val, [], []
-        biases = Parameters([self._parameters.parameters[k] for k in positions], val.ranks)
-        for places in (*(fold.fitted for fold in self._folds), self._places):
-            batches = list(val.on_device(next(epochs(val, places, 0))))
-            fitted.append(fit_biases(val, batches, biases, steps))
-        for values, held_out in zip(fitted, self._batches, strict=False):
-            with biases.replaced_by(values):
-                results += Evaluation(val)(held_out)
-        if not (loss := mean_loss(results)) < self.first_loss:
-            return self.first_loss
-        self._biases = [dict(zip(positions, values, strict=True)) for values in fitted]
-        return loss
-
-    def _fit_map(self, without: int | None) -> tuple[float, Tensor | None]:
-        if self._head is None:
-            return 1.0, None
-        results = [part.results[0] for part in self.parts if part.fold != without]
-        return fit_output_map(results, self._head.width, self._absent.get(0))
-
-    def _origin(self, fold: int) -> list[Tensor]:
-        """The start with its outputs adjusted without that fold, or with all folds for −1."""
-        if self._head is not None:
-            return self._head.mapped(self._start, *self._maps[fold])
-        return [self._biases[fold].get(k, weight) for k, weight in enumerate(self._start)]
 
 
 def _correction_for_batch_size(

@@ -113,7 +113,7 @@ class Comparison:
 
 def compare(predictions: Predictions, metric: Metric) -> Comparison:
     """The metric on these predictions. Its standard errors come from resamples of the groups."""
-    p = predictions
+    p, labels = predictions, labels_of(predictions)
 
     def figures(after: Any, rows: Tensor, target_rows: Tensor) -> Tensor:
         """Before, after and gain, with the outputs of `rows` and the targets of `target_rows`."""
@@ -142,7 +142,7 @@ def compare(predictions: Predictions, metric: Metric) -> Comparison:
     resampled = RESAMPLE_SCALE * changes((x, x) for x in resamples(p.groups, _RESAMPLE_PAIRS))
     # A class that happens to have no mistake does not vary between resamples, but it would on
     # new data. The effect of a few more mistakes is therefore added.
-    step = changes((rows, everyone) for rows in _with_one_mistake(p.targets)).abs().amax(0)
+    step = changes((rows, everyone) for rows in _with_one_mistake(labels)).abs().amax(0)
     step = torch.stack([step[0], step[1], step[:2].amax(0) * p._has_moved])
     error = ((_WIDENING * resampled).square().mean(0) + _MORE_MISTAKES * step.square()).sqrt()
     margin = _students_quantile(len(p.groups.unique()) - 1) * error
@@ -150,12 +150,12 @@ def compare(predictions: Predictions, metric: Metric) -> Comparison:
     (flattery,) = changes([(everyone, everyone)], p._chosen)
     low, high = value + flattery.clamp(max=0) - margin, value + flattery.clamp(min=0) + margin
     seen = (value + resampled / RESAMPLE_SCALE)[:, :2]
-    if labels_of(p.targets) is not None and not (seen > 1).any():
+    if labels is not None and not (seen > 1).any():
         high[:2] = high[:2].clamp(max=1)  # It is a share, such as an accuracy.
-    if labels_of(p.targets) is not None and not (seen < 0).any():
+    if labels is not None and not (seen < 0).any():
         low[:2] = low[:2].clamp(min=0)
     before, after, gain = map(_estimate, value, low, high)
-    rare = rare_classes(p.targets)
+    rare = rare_classes(labels)
     return Comparison(
         before, after, gain, metric.name, metric.higher_is_better, metric.labels, rare
     )
@@ -172,9 +172,9 @@ def _estimate(*parts: Tensor) -> Estimate:
     return Estimate(*(x if x.ndim else float(x) for x in parts))
 
 
-def _with_one_mistake(targets: Any) -> Iterator[Tensor]:
+def _with_one_mistake(labels: Tensor | None) -> Iterator[Tensor]:
     """Row indices by which one example gets the outputs of an example of another class."""
-    if (labels := labels_of(targets)) is None:
+    if labels is None:
         return
     chance = random.Random(0)
     divisions = [

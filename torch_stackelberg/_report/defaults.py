@@ -23,16 +23,19 @@ def default_comparisons(p: Predictions, classes: int, has_tags: bool) -> dict[st
         return {}
     if classes and not has_tags:
         return _for_classes(p, classes)
-    if p.before.shape != p.targets.shape or p.targets.ndim != 2:
+    if p.before.shape != p.targets.shape:
         return {}
-    if not 1 < p.targets.shape[1] <= _MOST_OUTPUTS or not p.targets.isfinite().any():
-        return {}
+    has_columns = p.targets.ndim == 2 and 1 < p.targets.shape[1] <= _MOST_OUTPUTS
     if not has_tags:
-        return {"parts": compare(p, named(_error, "mean absolute error of output", False))}
+        error = named(_error, "mean absolute error of output", higher_is_better=False)
+        return {"parts": compare(p, error)} if has_columns and p.targets.isfinite().any() else {}
     threshold = 0.5 if p.before.min() >= 0 and p.before.max() <= 1 else 0.0
-    before, after, chosen = (x > threshold for x in (p.before, p.after, p._chosen))
-    tags = p._with(before, after, chosen, p.targets > 0.5)
-    return {"parts": compare(tags, named(_f1, "F1 of tag"))} if tags.targets.any() else {}
+    before, after, chosen = ((x > threshold).long() for x in (p.before, p.after, p._chosen))
+    tags = p._with(before, after, chosen, (p.targets > 0.5).long())
+    if classes == 1:
+        return _for_guesses(tags, 2)
+    is_defined = has_columns and tags.targets.any()
+    return {"parts": compare(tags, named(_f1, "F1 of tag"))} if is_defined else {}
 
 
 def _for_classes(p: Predictions, classes: int) -> dict[str, Comparison]:
@@ -42,10 +45,13 @@ def _for_classes(p: Predictions, classes: int) -> dict[str, Comparison]:
         return {}
     targets = p.targets.argmax(axis) if p.targets.shape == shape else p.targets.long()
     before, after, chosen = (x.argmax(axis) for x in (p.before, p.after, p._chosen))
-    if before.shape != targets.shape:
-        return {}
     is_label = (targets >= 0) & (targets < classes)
-    guesses = p._with(before, after, chosen, targets.where(is_label, -1))
+    if before.shape != targets.shape or not is_label.any():
+        return {}
+    return _for_guesses(p._with(before, after, chosen, targets.where(is_label, -1)), classes)
+
+
+def _for_guesses(guesses: Predictions, classes: int) -> dict[str, Comparison]:
     found = {"accuracy": compare(guesses, named(_accuracy, "accuracy"))}
     if classes <= _MOST_OUTPUTS:
         recall = functools.partial(_recall, classes)

@@ -1,6 +1,7 @@
 """What the model gave for held-out examples before and after, and random resamples of them."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +15,7 @@ from .._data.batches import map_leaves
 # independent samples, whose counts have a standard deviation equal to their mean.
 RESAMPLE_SCALE = 3.0
 _LEAST_EXAMPLES = 5  # Of a class, for an honest interval
+_MOST_CLASSES = 2**12  # Larger integers are taken for counts or tokens.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,22 +65,22 @@ def resamples(groups: Tensor, pairs: int) -> Iterator[Tensor]:
         yield torch.cat([everyone, everyone[~is_twice]])
 
 
-def labels_of(targets: Any) -> Tensor | None:
+def labels_of(predictions: Predictions) -> Tensor | None:
     """A table of booleans with a column for each class or tag. None for other targets."""
-    if not isinstance(targets, Tensor) or targets.ndim > 2:
+    outputs, targets = predictions.before, predictions.targets
+    if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor) or targets.ndim > 2:
         return None
     columns = targets.reshape(len(targets), -1)
     is_binary = bool(((columns == 0) | (columns == 1)).all())
     if columns.shape[1] > 1:
         return columns.bool() if is_binary else None
-    if not is_binary and (columns.is_floating_point() or columns.max() > 2**12):
+    classes = min(outputs[0].numel() if outputs.is_floating_point() else math.inf, _MOST_CLASSES)
+    if not is_binary and (columns.is_floating_point() or columns.max() >= classes):
         return None
     return columns == torch.arange(int(columns.max()) + 1, device="cpu")
 
 
-def rare_classes(targets: Any) -> tuple[int, ...]:
+def rare_classes(labels: Tensor | None) -> tuple[int, ...]:
     """The classes or tags that occur, but too seldom for an interval that rests on them."""
-    if (labels := labels_of(targets)) is None:
-        return ()
-    counts = enumerate(labels.sum(0).tolist())
-    return tuple(k for k, count in counts if 0 < count < _LEAST_EXAMPLES)
+    counts = [] if labels is None else labels.sum(0).tolist()
+    return tuple(k for k, count in enumerate(counts) if 0 < count < _LEAST_EXAMPLES)
