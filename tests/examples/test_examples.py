@@ -25,7 +25,11 @@ def test_curve_fitting(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("page", "expected"), [("README.md", r"The move helped(.|\n)*accuracy: .* before, 0\.9\d+ after"), ("docs/solve.md", "^converged")]
+    ("page", "expected"),
+    [
+        ("README.md", r"The move helped(.|\n)*accuracy: .* before, 0\.9\d+ after"),
+        ("docs/solve.md", "^converged"),
+    ],
 )
 def test_the_first_python_block_runs_as_it_stands(tmp_path, page, expected):
     code = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[0]

@@ -82,7 +82,7 @@ def test_a_last_descent_that_fails_is_repeated_or_given_up(monkeypatch, failures
     monkeypatch.setattr(search.Search, "apply", derailing)
     model = fitted(classifier())
     weights, loss = weights_of(model), val_loss(model, TEST)
-    report = steer(model, VAL, loss_fn=F.cross_entropy, train_data=TRAIN, max_gradients=3000)
+    report = steer(model, VAL, loss_fn=F.cross_entropy, train_data=TRAIN, max_gradients=600)
     if failures == 1:
         assert val_loss(model, TEST) < 0.8 * loss
     else:

@@ -128,12 +128,14 @@ def test_a_loss_over_the_batch_is_reported_at_the_users_batch_size(columns):
 
 @pytest.mark.parametrize("loss_fn", [F.mse_loss, lambda out, y: (out - y).square().mean()])
 def test_the_pull_holds_the_outputs_on_training_inputs_that_the_trusted_set_does_not_cover(loss_fn):
+    """The trusted targets are noisy. If held-out examples lost all their error, it would let go."""
     x, near = (
         torch.randn(600, 2) * torch.tensor([2.0, 1.0]),
         torch.randn(24, 2) + torch.tensor([3.0, 0]),
     )
     near[:, 1] -= near[:, 1].mean()
-    train, trusted, far = (x, x[:, :1]), (near, near.sum(1, keepdim=True)), x[x[:, 0] < 0]
+    noise = 0.8 * torch.randn(24, 1)
+    train, trusted, far = (x, x[:, :1]), (near, near.sum(1, keepdim=True) + noise), x[x[:, 0] < 0]
     trained, drifts = fitted(network(2, 1), train, 200, loss_fn), []
     for train_data in (None, train):
         model = copy.deepcopy(trained)

@@ -20,6 +20,7 @@ from .._objective.validation import ValidationLoss
 
 FOLDS = 4  # Two fit too little of the set; eight cost twice as much and did no better.
 _PULL_EXAMPLES = 15.0  # The pull weighs as much as so many trusted examples.
+_MOST_MOMENTUM = 0.9  # A descent that goes on for long has a poorly conditioned loss.
 _STEADY_LABELS = 128  # So many measure the step's length. With 32, it varied by a factor of 10.
 
 
@@ -105,7 +106,7 @@ class TrustedDescent:
         With `counts_origin`, the origin is the first candidate.
         """
         self._loss, self._parameters, self._start = loss, parameters, start
-        self._momentum, val = NormalisedMomentum(parameters), loss.val
+        self._momentum, val = NormalisedMomentum(parameters, _MOST_MOMENTUM), loss.val
         labels = val.ranks.total(val.draw_size * val.labels_per_example)[0]
         draws = max(min(round(_STEADY_LABELS / labels), 4, gradients // 50), 1)
         self._momentum.start(origin)

@@ -154,6 +154,7 @@ class Search:
 
     def finish(self, choice: Choice, places: Sequence[int], advance: Advance) -> bool:
         """Apply the choice, or go further if its model falls short. False if nothing sufficed."""
+        last = len(self.descent.times)
         for _ in range(_ATTEMPTS):
             self.apply(choice, places, advance)
             if not any(choice.weights[1:]):
@@ -161,9 +162,9 @@ class Search:
             self.val.update_spectral_norms(5)
             results = [x for batches in self._batches for x in self._evaluate(batches)]
             lacking = shortfall(self.parts, choice, results)
-            if lacking < _GOOD_ENOUGH or any(choice.weights[len(self.descent.times) :]):
+            if lacking < _GOOD_ENOUGH or not any(choice.weights[1:last]):
                 break
-            choice = choice.further()
+            choice = choice.further(last)
         if lacking > _FAILED:
             self.apply(UNCHANGED, places, advance)
         return lacking <= _FAILED

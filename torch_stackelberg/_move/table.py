@@ -83,9 +83,10 @@ class Choice:
     def has_moved(self) -> bool:
         return self.factors[0] != 1 or any(self.weights[1:]) or self.shift is not None
 
-    def further(self) -> "Choice":
-        """The same choice, with each moved candidate's weight on the next one."""
-        weights, factors = ([x[0], 0.0, *x[1:]] for x in (self.weights, self.factors))
+    def further(self, last: int) -> "Choice":
+        """The same choice, with each moved candidate's weight on the next one, up to `last`."""
+        shifted = ([x[0], 0.0, *x[1:]] for x in (self.weights, self.factors))
+        weights, factors = ([*x[:last], sum(x[last:])] for x in shifted)
         return Choice(weights, factors, self.shift)
 
 

@@ -10,7 +10,8 @@ from torch import Tensor
 from .._model.parameters import Parameters
 from .gradients import Term, add_gradient
 
-_MOMENTUM = 0.5  # With more, a dozen steps overshoot; with none, they zigzag in a transformer.
+# β up to step 16. With more, a dozen steps overshoot; with none, they zigzag in a transformer.
+_FIRST_MOMENTUM, _EARLY_STEPS = 0.5, 16
 _STEP = 0.35  # The share of the best single step that is taken. More derails some models.
 _FLOOR = 1e-4  # A tensor whose gradient is this far under the model's holds only rounding errors.
 _GROWTH, _MOST_TRIALS = 1.5, 24  # Of the line search
@@ -24,8 +25,9 @@ class NormalisedMomentum:
     the weights. A step does not make the host wait for the device.
     """
 
-    def __init__(self, parameters: Parameters) -> None:
-        self.parameters = parameters
+    def __init__(self, parameters: Parameters, most_momentum: float = _FIRST_MOMENTUM) -> None:
+        """Later steps raise β up to `most_momentum`, as 1 − c / steps in Nesterov's method."""
+        self.parameters, self._most_momentum = parameters, most_momentum
         self.length = 0.0  # η
         self._momentum = parameters.zeros()
         # Steps that are too small for 16-bit weights add up here instead.
@@ -62,7 +64,8 @@ class NormalisedMomentum:
 
     def _gains(self, terms: Sequence[Term]) -> Tensor:
         """Update the momentum, and return 1 / rms for each tensor."""
-        add_gradient(terms, self.parameters, self._momentum, _MOMENTUM)
+        damping = (1 - _FIRST_MOMENTUM) * min(_EARLY_STEPS / (self._steps + 1), 1)
+        add_gradient(terms, self.parameters, self._momentum, min(1 - damping, self._most_momentum))
         for tensor in self._momentum:
             tensor.nan_to_num_(0.0, 0.0, 0.0)
         self._steps += 1

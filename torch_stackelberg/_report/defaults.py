@@ -23,6 +23,8 @@ def default_comparisons(p: Predictions, classes: int, has_tags: bool) -> dict[st
         return {}
     if classes and not has_tags:
         return _for_classes(p, classes)
+    if p.before.numel() == p.targets.numel() == len(p.rows):
+        p = p._with(*(x.flatten() for x in (p.before, p.after, p._chosen, p.targets)))
     if p.before.shape != p.targets.shape:
         return {}
     has_columns = p.targets.ndim == 2 and 1 < p.targets.shape[1] <= _MOST_OUTPUTS
