@@ -117,8 +117,10 @@ def main(options: argparse.Namespace) -> None:
     trainer.train()
 
     results = {"seconds": time.perf_counter() - began, **bounds["kept"], "before": before}
-    # transformers would load the adapters of an earlier run in place of a whole model.
-    (folder / ("config.json" if options.lora else "adapter_config.json")).unlink(missing_ok=True)
+    # In a folder with both adapters and a whole model, transformers would load the wrong one.
+    stale = ("config.json", "model.safetensors", "adapter_config.json", "adapter_model.safetensors")
+    for name in stale:
+        (folder / name).unlink(missing_ok=True)
     model.save_pretrained(folder)
     tokenizer.save_pretrained(folder)
     results["model"] = str(folder)
