@@ -256,3 +256,22 @@ def test_steering_again_towards_the_same_set_claims_no_held_out_loss():
     assert "Use a test set" in str(again)
     other = steer(model, blobs(90, 7), loss_fn=F.cross_entropy, max_gradients=40)
     assert other.held_out_loss == pytest.approx(val_loss(model, TEST), abs=0.15)
+
+
+def test_slightly_different_weights_of_16_bits_are_not_taken_for_the_final_ones():
+    model = classifier().bfloat16()
+    optimizer = stackelberg(model, val=(VAL[0].bfloat16(), VAL[1]), budget=1)
+    train(model, optimizer, 40)
+    model[0].weight.data[0, 0] += 0.05
+    with pytest.warns(UserWarning, match="given other weights"):
+        assert optimizer.report().trust is None
+
+
+def test_without_a_leader_a_late_nan_does_not_raise_in_the_last_step():
+    model, trusted = classifier(), (VAL[0].clone(), VAL[1])
+    optimizer = stackelberg(model, val=trusted, leader=[])
+    train(model, optimizer, 39)
+    trusted[0][5] = math.nan
+    with pytest.warns(UserWarning, match="loss on val_data is nan"):
+        train(model, optimizer, [39])
+    assert math.isfinite(optimizer.report().val_loss)

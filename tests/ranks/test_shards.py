@@ -1,6 +1,6 @@
 """The optimizer and `steer` on a model that FSDP2 has sharded, on real ranks."""
 
-import copy
+import io
 
 import pytest
 import torch
@@ -148,14 +148,14 @@ def through_a_full_state_dict(rank):
     for wrap, broadcast, options in (
         (sharded, True, {"max_rise": 0.5}),
         (sharded, False, {"target": 0.55}),
-        (sharded, True, {}),
-        (nn.parallel.DistributedDataParallel, True, {}),
+        (nn.parallel.DistributedDataParallel, True, {"algorithm": "intermediate", "plan_every": 6}),
     ):
         how = StateDictOptions(True, cpu_offload=broadcast, broadcast_from_rank0=broadcast)
         model, twin = (wrap(classifier()) for _ in range(2))
         optimizer, resumed = (stackelberg(x, budget=1, **options) for x in (model, twin))
         train_share(model, optimizer, range(20))
-        saved = copy.deepcopy(get_optimizer_state_dict(model, optimizer, options=how))
+        torch.save(get_optimizer_state_dict(model, optimizer, options=how), file := io.BytesIO())
+        saved = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
         twin.load_state_dict(model.state_dict())
         set_optimizer_state_dict(twin, resumed, saved, options=how)
         train_share(model, optimizer, range(20, 40))

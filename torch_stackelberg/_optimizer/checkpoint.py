@@ -56,7 +56,7 @@ def pack(planner: Planner) -> dict[str, Any]:
         if entry:
             state[key] = entry
         contents.append(_contents(entry))
-    numbers, rest = saved_progress.pack(planner.progress)
+    numbers, rest = saved_progress.pack(planner.progress, is_dense)
     groups = [dict(group) for group in saved["param_groups"]]
     groups[0][_RUN] = {
         "format_version": FORMAT_VERSION,

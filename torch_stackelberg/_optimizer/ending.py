@@ -19,7 +19,7 @@ from .._ranks.shards import local, norms
 from .._warnings import warn
 from .base import at_evaluation_weights, keeps_other_weights, parameter_indices, trainable
 from .controls import ControlState
-from .progress import Progress, Stage
+from .progress import EndingState, Progress, Stage
 
 
 class Ending:
@@ -30,6 +30,10 @@ class Ending:
         self._total = total_steps
         self.has_callback = False  # Whether a trainer will call finish() when its run ends
         self.shard_norms: list[float] = []  # This rank's part of what finish() left in this process
+
+    @property
+    def precision(self) -> float:
+        return max((torch.finfo(p.dtype).eps for p in trainable(self._base)), default=0.0)
 
     def is_last_step_open(self, progress: Progress) -> bool:
         """Whether the base has taken the last step, but the move that completes it is missing."""
@@ -50,7 +54,7 @@ class Ending:
         with self._model.ranks.together():
             found = self.norms()
         progress.ending = dataclasses.replace(
-            before, stage=Stage.MOVING, norms=found, is_fitted=is_fitted
+            before, stage=Stage.MOVING, norms=found, precision=self.precision, is_fitted=is_fitted
         )
         if before.stage is not Stage.FINISHED:
             progress.ending.trained_loss = progress.val_loss
@@ -84,7 +88,7 @@ class Ending:
         if progress.ending.stage is not Stage.FINISHED or keeps_other_weights(self._base):
             return False
         known = self.shard_norms if self._model.sharded else progress.ending.norms
-        return not self._agree(self.norms(of_shards=True), known)
+        return not self._agree(self.norms(of_shards=True), known, progress.ending)
 
     def norms(self, of_shards: bool = False) -> list[float]:
         """By index, and -1 for a frozen parameter. Those of whole parameters take a collective."""
@@ -110,10 +114,11 @@ class Ending:
 
     def _has_known_weights(self, progress: Progress) -> bool:
         with self._model.ranks.together():
-            return self._model.ranks.all(self._agree(self.norms(), progress.ending.norms))
+            ending = progress.ending
+            return self._model.ranks.all(self._agree(self.norms(), ending.norms, ending))
 
-    def _agree(self, now: list[float], known: list[float]) -> bool:
-        """The model may have been cast to 16 bits since, which changes its norms a little."""
-        rounding = max((torch.finfo(p.dtype).eps for p in trainable(self._base)), default=0.0)
+    def _agree(self, now: list[float], known: list[float], ending: EndingState) -> bool:
+        """If the model has been cast to another type since, its norms have changed a little."""
+        rounding = 0.0 if ending.precision == self.precision else self.precision / 2
         pairs = (pair for pair in zip(now, known, strict=False) if -1 not in pair)
-        return all(math.isclose(a, b, rel_tol=max(1e-5, rounding / 2)) for a, b in pairs)
+        return all(math.isclose(a, b, rel_tol=max(1e-5, rounding)) for a, b in pairs)

@@ -23,12 +23,7 @@ from .._objective.training import TrainingLoss
 from .._objective.validation import ValidationLoss
 from .._report.limit import VAL_DATA
 from .._warnings import warn
-from .base import (
-    at_evaluation_weights,
-    keeps_other_weights,
-    parameter_indices,
-    trainable,
-)
+from .base import at_evaluation_weights, keeps_other_weights, parameter_indices, trainable
 from .controls import ControlState, Plans
 from .ending import Ending
 from .exact import WholeHorizon
@@ -127,11 +122,8 @@ class Planner:
             )
         progress = self.progress.copy()
         progress.leader.pushed_at = progress.follower.planned_at = progress.step
-        progress.follower.is_open_loop, progress.leader.multiplier, progress.leader.effort = (
-            False,
-            0.0,
-            0.0,
-        )
+        progress.follower.is_open_loop = False
+        progress.leader.multiplier = progress.leader.effort = 0.0
         progress.window, progress.carried = 0, {}
         progress.ending.checked_at = progress.step
         self.commit(progress, {LEADER: {}, FOLLOWER: {}})
@@ -264,7 +256,7 @@ class Planner:
             if (trusted := self.trusted) is not None:
                 trusted.regroup()
                 if self.trusted_leader is None:
-                    progress.val_loss = trusted.checked(trusted.value())
+                    self._measure(trusted, progress)
                 elif progress.ending.is_fitted or is_fitted(trusted):
                     progress.ending.is_fitted = True
                     warn_of_second_move()
@@ -284,6 +276,12 @@ class Planner:
         progress.leader.effort = math.hypot(*norms)
         progress.record(self._limit_figures(progress))
         self.commit(progress, {LEADER: rows} if rows else {})
+
+    def _measure(self, trusted: ValidationLoss, progress: Progress) -> None:
+        if math.isfinite(loss := trusted.value()):
+            progress.val_loss = loss
+        else:  # A bad row must not raise in the last step.
+            warn(f"The loss on val_data is {loss}. Look for NaN in it. val_loss is an estimate.")
 
     def _limit_figures(self, progress: Progress) -> dict[str, float]:
         named = (limit for limit in self.limits if limit.name != VAL_DATA)

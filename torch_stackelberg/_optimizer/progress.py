@@ -58,6 +58,7 @@ class EndingState:
     settled_at: int = -1  # The step at which that loss had stopped falling
     trained_loss: float | None = None  # The running estimate of Φ before the move
     norms: list[float] = field(default_factory=list)  # Of the weights that finish() found or left
+    precision: float = 0.0  # The machine epsilon of those weights
 
 
 @dataclass(slots=True)

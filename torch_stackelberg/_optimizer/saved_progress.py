@@ -6,11 +6,13 @@ expects the keys of an optimizer that has not yet stepped.
 """
 
 import dataclasses
+import io
 import json
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._limits.tracked import LimitState
@@ -42,7 +44,7 @@ _FIELDS = {
 }
 
 
-def pack(progress: Progress) -> tuple[dict[str, Any], list[Any]]:
+def pack(progress: Progress, may_be_broadcast: bool) -> tuple[dict[str, Any], list[Any]]:
     """The numbers, and a list of the line and of the look-ahead's tensors, if it has any."""
     fields = dataclasses.asdict(dataclasses.replace(progress, carried={}))
     fields["carried"], tensors = list(progress.carried), tuple(progress.carried.values())
@@ -51,6 +53,9 @@ def pack(progress: Progress) -> tuple[dict[str, Any], list[Any]]:
     numbers = {name: fields.pop(_FIELDS.get(name, name), 0.0) for name in NUMBERS}
     # `torch.distributed.checkpoint` reads an older format's lists only if it finds their keys here.
     numbers |= {"steered": [], "history": []}
+    if may_be_broadcast:  # Only keys that a new optimizer has too would reach the other ranks.
+        torch.save(tensors, file := io.BytesIO())
+        return numbers, [json.dumps(fields), file.getvalue()]
     return numbers, [json.dumps(fields), *([tensors] if tensors else [])]
 
 
@@ -60,6 +65,8 @@ def restore(numbers: Mapping[str, Any], rest: Sequence[Any], version: int) -> Pr
     saved = {**numbers, **(json.loads(rest[0]) if version > 1 else {"is_open_loop": True})}
     if version < 4:
         saved |= _added_since(saved, version)
+    if rest[1:] and isinstance(rest[1], bytes):
+        rest = [rest[0], torch.load(io.BytesIO(rest[1]), "cpu", weights_only=True)]
     carried: dict[str, Tensor] = {x: rest[1][k] for k, x in enumerate(saved.pop("carried", ()))}
     progress = Progress(carried={name: tensor.clone() for name, tensor in carried.items()})
     for name, value in saved.items():
