@@ -4,7 +4,7 @@ Usage: python -m benchmarks.lora
 
 A rival adds one kept example to each batch of four. In every run the learning rate falls linearly
 to 0. The best rival is chosen for each seed in hindsight, among the runs that kept the limit on
-unseen text. Plain training counts as one of them.
+unseen text.
 """
 
 import copy
@@ -25,9 +25,15 @@ from benchmarks.limits.task_pairs import TaskPair, token_loss
 from benchmarks.limits.text_pairs import lora
 from torch_stackelberg import StackelbergOptimizer
 
-LENGTHS, LIMITS, SEEDS = (60, 300), (0.05, 0.2), range(3)
-RIVALS = [("plain", 0.0), *(("replay", weight) for weight in (0.06, 0.12, 0.25))]
-RIVALS += [("distillation", weight) for weight in (0.12, 0.5)]
+LIMITS, SEEDS = (0.05, 0.2), range(3)
+WEIGHTS = {  # By the length of the run. A weight of 0 is plain training.
+    60: {"replay": (0.0, 0.06, 0.12, 0.25), "distillation": (0.12, 0.5)},
+    300: {"replay": (0.03, 0.12), "distillation": (0.12,)},
+}
+RIVALS = {
+    steps: [(name if weight else "plain", weight) for name in own for weight in own[name]]
+    for steps, own in WEIGHTS.items()
+}
 Point = list[float]  # The unseen rise, the loss on new text, and the time over plain training's
 LossOf = Callable[[nn.Module, Tensor, Tensor], Tensor]
 _PACED = 10  # One step in so many is also taken by plain training, whose time it measures.
@@ -87,7 +93,8 @@ def rival(seed: int, steps: int, name: str, weight: float) -> Point:
 
 
 def rivals(seed: int, steps: int) -> list[Point]:
-    return [Store("lora").get([*run, steps, seed], rival, seed, steps, *run) for run in RIVALS]
+    store = Store("lora")
+    return [store.get([*run, steps, seed], rival, seed, steps, *run) for run in RIVALS[steps]]
 
 
 def ours(seed: int, steps: int) -> list[Point]:
@@ -101,10 +108,10 @@ def print_table(steps: int, found: np.ndarray) -> None:
     """`found` has a point for each method and seed."""
     header = ["Unseen rise", "Loss on the new text", "Time", "Over the limit", "Behind the best"]
     head(f"{steps} steps", header)
-    theirs = found[: len(RIVALS)]
-    names = [f"{name}, weight {weight}" if weight else name for name, weight in RIVALS]
+    theirs = found[: len(RIVALS[steps])]
+    names = [f"{name}, weight {weight}" if weight else name for name, weight in RIVALS[steps]]
     names += [f"max_rise={limit}" for limit in LIMITS]
-    for name, limit, points in zip(names, [None] * len(RIVALS) + [*LIMITS], found, strict=True):
+    for name, limit, points in zip(names, [None] * len(theirs) + [*LIMITS], found, strict=True):
         rise, loss, ratio = points.T
         cells = [spread(rise, 3, "+"), spread(loss, 3), spread(ratio, 2), "", ""]
         if limit is not None:
@@ -115,6 +122,6 @@ def print_table(steps: int, found: np.ndarray) -> None:
 
 if __name__ == "__main__":
     use_one_thread()
-    results = np.array([[rivals(seed, n) + ours(seed, n) for n in LENGTHS] for seed in SEEDS])
-    for steps, found in zip(LENGTHS, results.transpose(1, 2, 0, 3), strict=True):
-        print_table(steps, found)
+    for steps in RIVALS:
+        found = np.array([rivals(seed, steps) + ours(seed, steps) for seed in SEEDS])
+        print_table(steps, found.swapaxes(0, 1))

@@ -20,12 +20,9 @@ from torch_stackelberg._limits.crossing import furthest_share
     ids=["parabola", "tight", "it falls first", "line", "exponential", "not finite"],
 )
 def test_the_share_is_just_short_of_the_boundary(rise_at, limit, boundary):
-    visited = []
-
     def violations(share):
         """A second limit is barely met, and hardly changes."""
         return [rise_at(share) - limit, -0.002 - 0.001 * share]
 
-    ends = violations(0.0), violations(1.0)
-    share = furthest_share(visited.append, lambda: violations(visited[-1]), *ends)
+    share = furthest_share(violations, violations(0.0), violations(1.0))
     assert 0.75 * boundary < share <= boundary + 1e-9

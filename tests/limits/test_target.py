@@ -25,6 +25,15 @@ def test_an_unreachable_target_warns_and_leaves_a_usable_model(base, target):
     assert (model(x).argmax(1) == y).float().mean() > 0.7
 
 
+def test_a_target_that_training_meets_by_itself_needs_no_push():
+    model = classifier()
+    optimizer = stackelberg(model, target=0.9, total_steps=200)
+    assert val_loss(model) > 1.1
+    report = train(model, optimizer, 200) and optimizer.report()
+    assert report.target_met
+    assert report.limits["val_data"].steps_bound == 0
+
+
 def test_report_goes_to_tensorboard(tmp_path):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 

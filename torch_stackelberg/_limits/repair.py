@@ -7,7 +7,7 @@ limits and weights that keep them, and stops just where they hold.
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -24,8 +24,9 @@ from .crossing import MOST_TRIALS, Violations, are_within, furthest_share
 from .starting_model import StartingModel
 from .tracked import LimitState, TrackedLimit
 
-_DESCENT_SHARE = 0.25  # Of the run's steps
-_STEPS_FOR_TARGET, _MOST_STEPS = 128, 1024  # A target may have no other way to be met.
+_STEPS_FOR_TARGET = 128  # A target may have no other way to be met.
+_ROUND, _MOST_ROUNDS = 64, 16  # The steps of one descent for `max_rise`
+_STEP_BACK = 0.025  # The share of the training that the first round gives up if it fails
 _COMPARED_BATCHES = 4
 
 
@@ -58,23 +59,16 @@ class Repair:
     move_share: float = 1.0
 
     def run(self) -> None:
-        has_target = not all(limit.is_about_new_data for limit in self.states)
-        most = min(math.ceil(_DESCENT_SHARE * self.steps), _MOST_STEPS)
-        most = _STEPS_FOR_TARGET if has_target else max(most, 1)
-        total = most + most.bit_length() + 3 * (MOST_TRIALS + 2)
+        length, rounds = _STEPS_FOR_TARGET, 1
+        if all(limit.is_about_new_data for limit in self.states):
+            length = min(self.steps // 4 + 1, _ROUND)
+            rounds = 1 if self.has_moved else min(max(self.steps // _ROUND, 1), _MOST_ROUNDS)
+        total = rounds * (length + length.bit_length() + 3) + 3 * (MOST_TRIALS + 2)
         with showing_progress("Checking the limits", total, self.train.ranks.rank) as self._advance:
-            first, loss = self._measure(), 0.0
-            needs_repair = not are_within(first) and self.parameters.parameters
-            if needs_repair:
+            first = self._measure()
+            if needs_repair := not are_within(first) and self.parameters.parameters:
                 loss = self._training_loss()
-                self._descend(most)
-                if self.has_moved:
-                    statistics = [own for own, _ in self.train.model.state.statistics()]
-                    self.move_share = self._retreat(Point(self.trained, statistics))
-                if self.start:
-                    self.move_share *= self._retreat(
-                        Point(self.start.weights, self.start.statistics)
-                    )
+                self._mend(length, rounds)
         lost = max(0.0, self._training_loss() - loss) if needs_repair else 0.0
         for (limit, state), excess in zip(self.states.items(), first, strict=True):
             state.repaired = max(0.0, excess - limit.excess(state)) if excess > 0 else 0.0
@@ -88,6 +82,20 @@ class Repair:
                     "training loss, so little was learnt. Raise max_rise, keep more examples, or "
                     "train for longer."
                 )
+
+    def _mend(self, length: int, rounds: int) -> None:
+        """Later rounds start further back, and mend what going back does to BatchNorm's fit."""
+        statistics = self.train.model.state.statistics()
+        trained = Point(self.trained, [own for own, _ in statistics])
+        start = self.start and Point(self.start.weights, self.start.statistics)
+        self._descend(self._here() if self.has_moved else trained, length)
+        for done in range(1, rounds):
+            if start and not are_within(self._violations()):
+                self._go_between(start, self._here(), 1 - _STEP_BACK * done)
+                if not are_within(self._measure()):
+                    self._descend(self._here(), length)
+        for earlier in (trained if self.has_moved else None, start):
+            self.move_share *= self._retreat(earlier) if earlier else 1.0
 
     def _training_loss(self) -> float:
         most = self.train.model.largest_pass  # It is finite once memory has run out.
@@ -116,20 +124,20 @@ class Repair:
             ours.copy_(a.to(b).lerp(b, share))
         self.train.model.state.adopt_statistics(self.train.model.ranks)
 
-    def _descend(self, most_steps: int) -> None:
+    def _descend(self, origin: Point, most_steps: int) -> None:
         """It measures after steps 1, 2, 4, ... and the last. It is undone if it misses a target."""
         beyond = self._violations()
         factors = {
             limit: max(state.multiplier, 0.0 if violation <= 0 else state.unit or 1.0)
             for (limit, state), violation in zip(self.states.items(), beyond, strict=True)
         }
+        # With λ = 0, a limit gives one loss: its labels, unless they are memorised.
+        states = {limit: replace(state, multiplier=0.0) for limit, state in self.states.items()}
 
         def terms(step: int) -> list[Term]:
-            seed, states = self.seed + step, self.states
+            seed = self.seed + step
             return [t for x, f in factors.items() if f for t in x.terms(states[x], seed, f)]
 
-        statistics = [ours.clone() for _, ours in self.train.model.state.statistics()]
-        origin = self._here() if self.has_moved else Point(self.trained, statistics)
         descent = NormalisedMomentum(self.parameters)
         descent.start([origin.weights[p] for p in self.parameters.parameters])
         descent.measure_length(map(terms, itertools.count()))
@@ -161,14 +169,13 @@ class Repair:
         def held(violations: Violations) -> Violations:
             return [x for x, first in zip(violations, within, strict=True) if first <= 0]
 
-        def go_to(share: float) -> None:
+        def measure_at(share: float) -> Violations:
             self._go_between(here, goal, share)
             visited.append(share)
+            return held(self._measure())
 
-        share = 1.0
-        if not are_within(held(beyond)):
-            share = furthest_share(go_to, lambda: held(self._measure()), held(within), held(beyond))
+        ends = held(within), held(beyond)
+        share = 1.0 if are_within(ends[1]) else furthest_share(measure_at, *ends)
         if share != visited[-1]:
-            go_to(share)
-            self._measure()
+            measure_at(share)
         return share

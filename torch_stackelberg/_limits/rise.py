@@ -22,14 +22,12 @@ from .._report.limit import MARGIN
 from .._warnings import warn
 from .estimate import Row, estimate, measure_rows
 from .starting_model import StartingModel
-from .tracked import MEASURED_SHARE, LimitState, TrackedLimit
+from .tracked import LABEL_WEIGHT, MEASURED_SHARE, LimitState, TrackedLimit
 
 _SAMPLED, _MOST_WATCHED = 2**12, 2**10
 _LEAST_EXAMPLES, _LEAST_LABELS = 32, 2**10  # What the end measures, however short the run was
-_LABEL_WEIGHT = 0.25  # In λ's unit. A held push then adds half as much noise as training has.
-# Of the starting loss. So much of an early rise may be the noise of large steps, which passes by
-# itself. A push cannot mend it, and only slows the learning.
-_STEP_NOISE = 0.1
+_PULL_WEIGHT = 1 / 12  # Like LABEL_WEIGHT, for each example of a draw. The pull has little noise.
+_STEP_NOISE = 0.1  # The share of the starting loss that large steps may add until they shrink
 
 
 @dataclasses.dataclass(eq=False)
@@ -71,15 +69,13 @@ class RiseLimit(TrackedLimit):
         rise, error = estimate(self._compare(-1, places, self._read(places)))
         state.is_memorised = state.rise - rise > MARGIN * math.hypot(error, state.rise_error)
 
-    def losses(self, state: LimitState) -> dict[LossOf, float]:
-        """Labels make a gradient noisy, so the pull takes over any weight beyond a small one."""
-        evaluator, most = self.data.evaluator, _LABEL_WEIGHT * (state.unit or 1.0)
-        share = 0.0 if state.is_memorised else most / max(state.multiplier, most)
-        size = abs(state.first_loss)
+    def loss_of(self, state: LimitState) -> LossOf:
+        evaluator, size = self.data.evaluator, abs(state.first_loss)
         pull = Pull(evaluator, self.start.in_place, evaluator.gradient_mode, size, self._logits)
         is_scripted = isinstance(evaluator.model.module, torch.jit.ScriptModule)
-        can_blend = isinstance(evaluator.batch_loss, PairLoss) and not is_scripted
-        return {lambda x: pull(_blended(x) if can_blend else x): 1 - share, evaluator.loss: share}
+        if isinstance(evaluator.batch_loss, PairLoss) and not is_scripted:
+            return lambda batch: pull(_blended(batch))
+        return pull
 
     def measure(self, state: LimitState, steps: int) -> None:
         """`val_loss` is then the loss on the watched examples."""
@@ -99,14 +95,22 @@ class RiseLimit(TrackedLimit):
         weight, total = data.totals(data.read(rest, data.pass_size), exact=True)
         return (total + self._totals[1]) / (weight + self._totals[0] or math.nan)
 
-    def feedback(self, state: LimitState, time: float) -> float:
+    def feedback(self, state: LimitState, force: float) -> float:
         """It goes by the rise that is to be expected at the end, once the steps have shrunk."""
-        passing = _STEP_NOISE * abs(state.first_loss) * max(1 - time, 0)
+        passing = _STEP_NOISE * abs(state.first_loss) * (1 - force)
         scale = self.bound + MARGIN * state.rise_error + passing
         return (self.excess(state) - passing) / (scale or 1.0)
 
     def room(self, state: LimitState) -> float:
         return self.bound
+
+    def _share_of_labels(self, state: LimitState) -> float:
+        """Labels make a gradient noisy, so the pull takes over any weight beyond a small one."""
+        most = LABEL_WEIGHT * (state.unit or 1.0)
+        return 0.0 if state.is_memorised else most / max(state.multiplier, most)
+
+    def _weak_multiplier(self) -> float:
+        return max(_PULL_WEIGHT * self.data.draw_size, LABEL_WEIGHT)
 
     def _hold_out(self) -> tuple[Sequence[int], list[list[int]]]:
         """Half is watched. Of sequences, which hold many labels each, a quarter is enough."""

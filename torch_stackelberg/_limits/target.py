@@ -6,6 +6,7 @@ from .estimate import Row, measure_rows
 from .tracked import LimitState, TrackedLimit
 
 _WATCHED = 2**14
+_LEEWAY = 1.2  # Above 1, so that a target which training meets by itself needs no push at all
 
 
 class TargetLimit(TrackedLimit):
@@ -13,11 +14,12 @@ class TargetLimit(TrackedLimit):
         state.val_loss = self.data.value()
         state.rise = state.val_loss - state.first_loss
 
-    def feedback(self, state: LimitState, time: float) -> float:
+    def feedback(self, state: LimitState, force: float) -> float:
+        """A loss that starts above its bound gets time to fall by itself."""
         room = self.room(state)
         size = abs(self.bound) or abs(room) or 1.0
         scale = min(max(4 * room, size / 20), size / 2) if room > 0 else size / 2
-        return self.excess(state) / scale
+        return (self.excess(state) + _LEEWAY * min(room, 0.0) * (1 - force) ** 2) / scale
 
     def room(self, state: LimitState) -> float:
         return self.bound - state.first_loss

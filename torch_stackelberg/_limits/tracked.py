@@ -19,8 +19,8 @@ from .._report.limit import MARGIN, LimitReport
 from .centring import with_centred_gradients
 from .estimate import Row, estimate
 
-_EXAMPLE_WEIGHT = 1 / 3  # The most of λ that a push may give one example, summed over its steps
-_LONGEST_HOLD = 4  # Steps. With 6 or 8, a BatchNorm network learnt far less.
+# A λ, in its unit. On half a batch of labels, held for 4 steps, it adds half of training's noise.
+LABEL_WEIGHT = 0.25
 MEASURED_SHARE = 0.25  # The most examples that are measured for each one that is trained on
 _MEMORY = 3  # The running estimate forgets a check after about so many more.
 
@@ -91,14 +91,16 @@ class TrackedLimit(ABC):
                 break
         if not any(row.weight for row in rows):
             return
-        change, gain = self.data.checked(rise) - state.rise, max(share, 1 / _MEMORY)
-        # An average over several checks would lag behind a change that noise cannot explain.
-        state.rise += change * max(gain, 1 - 2 * (1 - share) * error**2 / (change**2 or math.inf))
-        state.val_loss = state.first_loss + state.rise
+        change, gain = self.data.checked(rise) - state.rise, 1 / min(count, _MEMORY)
         if self.is_about_new_data:
+            gain = max(gain, share)
             variance = error**2 * max(share, 1 / (2 * _MEMORY - 1))  # That of the average
             known = state.rise_error**2 or variance
             state.rise_error = math.sqrt(known + gain * (variance - known))
+            # An average over several checks would lag behind a change that noise cannot explain.
+            gain = max(gain, 1 - 2 * (1 - share) * error**2 / change**2 if change else 0.0)
+        state.rise += gain * change
+        state.val_loss = state.first_loss + state.rise
 
     def excess(self, state: LimitState) -> float:
         """How far the rule is broken, in the unit of the loss. It is 0 or less if it holds."""
@@ -110,25 +112,25 @@ class TrackedLimit(ABC):
     def push_interval(self, state: LimitState, rate_factor: float) -> int:
         """The steps for which a push is held, if the learning is slowed by `rate_factor`.
 
-        Holding a push repeats the noise of its examples, so the weight that each gets is bounded.
+        Holding a push repeats its noise, so a stronger one is renewed more often.
         """
-        weight = state.integral * rate_factor / self.data.draw_size
+        strength = state.integral * rate_factor / self._weak_multiplier()
         # Every step takes twice the time, which pays only where a loss is kept and not lowered.
-        least = 1 if self.is_met_at_start(state) else 2
-        return next((k for k in (_LONGEST_HOLD, 2) if k * weight <= _EXAMPLE_WEIGHT), least)
+        return 4 if strength <= 1 else 1 if strength > 2 and self.is_met_at_start(state) else 2
 
     def terms(self, state: LimitState, seed: int, factor: float, interval: int = 0) -> list[Term]:
-        """`factor` times the loss on one draw, or on half of one for a push that is held longest.
+        """`factor` times the loss on one draw, or on half of one for a push that is held 4 steps.
 
         `interval` is the number of steps for which a push is held, or 0 after training has ended.
         """
-        data, is_halved = self.data, interval == _LONGEST_HOLD
+        data, is_halved = self.data, interval == 4
         count = max(data.draw_size // 2, data.least_draw_size) if is_halved else data.draw_size
         batches = self._draws.get(seed, count, lambda k: data.draw(k, count, self.fitted))
+        labels = self._share_of_labels(state)
         layers = data.model.state.batch_norms() if interval else {}
         return [
             Term(data, batches, with_centred_gradients(loss_of, layers), factor * share)
-            for loss_of, share in self.losses(state).items()
+            for loss_of, share in ((data.evaluator.loss, labels), (self.loss_of(state), 1 - labels))
             if share
         ]
 
@@ -148,9 +150,9 @@ class TrackedLimit(ABC):
             _is_final=is_final,
         )
 
-    def losses(self, state: LimitState) -> dict[LossOf, float]:
-        """The losses whose gradients the leader pushes against, each with its share of λ."""
-        return {self.data.evaluator.loss: 1.0}
+    def loss_of(self, state: LimitState) -> LossOf:
+        """The loss that the leader pushes against where the labels do not serve."""
+        return self.data.evaluator.loss
 
     def warn_if_too_small(self, state: LimitState) -> None:  # noqa: B027
         """Only a limit that holds examples out needs a certain number of them."""
@@ -160,8 +162,8 @@ class TrackedLimit(ABC):
         """Replace the running estimate by a measurement, at the end of a run of so many steps."""
 
     @abstractmethod
-    def feedback(self, state: LimitState, time: float) -> float:
-        """The excess that λ responds to at this share of the run, in a unit in which 1 is large."""
+    def feedback(self, state: LimitState, force: float) -> float:
+        """The excess that λ responds to, in a unit in which 1 is large. `force` grows to 1."""
 
     @abstractmethod
     def room(self, state: LimitState) -> float:
@@ -173,6 +175,13 @@ class TrackedLimit(ABC):
 
     @abstractmethod
     def _measure_part(self, state: LimitState, turn: int) -> list[Row]: ...
+
+    def _share_of_labels(self, state: LimitState) -> float:
+        return 1.0
+
+    def _weak_multiplier(self) -> float:
+        """The largest λ, in its unit, at which a push may be held for 4 steps."""
+        return LABEL_WEIGHT
 
     def _batches_of(self, turn: int) -> list[Batch]:
         return self._batches.get(turn, 0, lambda k: self._read(self.parts[k % len(self.parts)]))

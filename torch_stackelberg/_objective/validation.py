@@ -33,6 +33,7 @@ class ValidationLoss(SetLoss):
         self.labels_per_example = 1.0  # Above 1 for a loss over tokens or pixels
         self.shows_examples = False  # Whether one pass gives each example's part in the loss
         self._tried_on: list[torch.device] = []
+        self._inspected: tuple[object, float | None, float] = None, None, math.nan
 
     @property
     def draw_size(self) -> int:
@@ -76,6 +77,19 @@ class ValidationLoss(SetLoss):
     def regroup(self) -> None:
         """Find out anew how the set may be regrouped, which untrained weights can hide."""
         self.share_out(*smallest_safe_units(self.source, self.evaluator, self.pass_size))
+
+    def inspect(self) -> float:
+        """Find out how the set may be read, and estimate Φ, unless a pass shows nothing new."""
+        self.find_requirements()
+        setting = self.model.devices, self.ranks.size, self.pass_size
+        known, trial_loss, loss = self._inspected
+        if self.ranks.any(known != setting) or trial_loss != self._trial_loss():
+            self.regroup()
+            self._inspected = setting, self._trial_loss(), (loss := self.estimate())
+        return loss
+
+    def _trial_loss(self) -> float | None:
+        return self.mean(self.draw(0, self.pass_size))
 
     def estimate(self) -> float:
         """Φ on a few batches. It also counts the labels per example."""

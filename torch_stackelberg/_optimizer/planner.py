@@ -180,11 +180,7 @@ class Planner:
     def _inspect_data(self, progress: Progress, batch_size: int = 0) -> None:
         """Find out how each set may be read, and estimate its loss."""
         self.train.set_batch_size(batch_size)
-        losses = {}
-        for data in self._sets:
-            data.find_requirements()
-            data.regroup()
-            losses[data] = data.estimate()
+        losses = {data: data.inspect() for data in self._sets}
         if all(data.evaluator is not self.train.evaluator for data in self._sets):
             self.train.evaluator.find_requirements(self.train.draw(0)[0])
         if progress.step == 0:

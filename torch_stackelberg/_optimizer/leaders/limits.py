@@ -7,14 +7,13 @@ from collections.abc import Callable, Mapping, Sequence
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..._limits.multiplier import HIGH, highest_multiplier, update_multiplier
+from ..._limits.multiplier import HIGH, RAMP, update_multiplier
 from ..._limits.repair import Repair
 from ..._limits.rise import RiseLimit
 from ..._limits.tracked import MEASURED_SHARE, LimitState, TrackedLimit
 from ..._model.parameters import Parameters
 from ..._objective.gradients import Term, add_gradient
 from ..._objective.rehearsal import rehearse_gradient
-from ..._objective.set_loss import LossOf
 from ..._objective.training import TrainingLoss
 from ..._objective.validation import ValidationLoss
 from ..._report.evidence import Evidence
@@ -28,6 +27,7 @@ from .leader import Leader
 
 _CHECKS = 32  # So many in a run suffice to find λ. Each makes the host wait for the device.
 _LONGEST_WAIT = 16  # The most steps between two checks of a limit that binds
+_LONGEST_UNMEASURED = 32  # The most steps for which the sizes of u1 and ∇J0 are not read back
 _PUSH_BOUND = 2.0  # On |u1|, as a multiple of the recent |∇J0|. More stalls training.
 # A λ above 1 lowers the learning rate in proportion, which keeps the base's steps stable. A base
 # like Adam does much of that by itself, and is slowed only above this λ.
@@ -57,11 +57,9 @@ class LimitLeader(Leader):
             limit.divide()
 
     def rehearse(self, progress: Progress) -> None:
-        for limit, state in self._states(progress).items():
-            if (parameters := self._coordinates()).parameters:
-                rehearse_gradient(
-                    limit.data, parameters, functools.partial(_first_loss, limit, state)
-                )
+        if (parameters := self._coordinates()).parameters:
+            for limit, state in self._states(progress).items():
+                rehearse_gradient(limit.data, parameters, functools.partial(limit.loss_of, state))
 
     def has_work(self, progress: Progress) -> bool:
         return progress.leader.multiplier > 0
@@ -81,7 +79,8 @@ class LimitLeader(Leader):
         progress.leader.multiplier = sum(state.multiplier for state in states.values())
         self._report_own_limit(progress)
         if progress.leader.multiplier and progress.leader.steered:
-            return self.push(progress, bool(due)) if self._is_push_due(progress) else None
+            is_stale = _is_time(_LONGEST_UNMEASURED, progress.leader.pushed_at, progress.step)
+            return self.push(progress, is_stale) if self._is_push_due(progress) else None
         return self.push(progress)
 
     def push(self, progress: Progress, is_measured: bool = True) -> Rows:
@@ -122,9 +121,8 @@ class LimitLeader(Leader):
     def terms(self, progress: Progress, seed: int, interval: int = 0) -> list[Term]:
         """λ_k Φ_k for each limit that binds. `interval` is as in `TrackedLimit.term`."""
         states = self._states(progress).items()
-        return [
-            t for x, s in states if s.multiplier for t in x.terms(s, seed, s.multiplier, interval)
-        ]
+        binding = [(limit, state) for limit, state in states if state.multiplier]
+        return [term for x, s in binding for term in x.terms(s, seed, s.multiplier, interval)]
 
     def changes(self) -> list[Tensor]:
         if self.start:
@@ -167,10 +165,8 @@ class LimitLeader(Leader):
         return least / max(least, state.multiplier / state.unit)
 
     def _is_check_due(self, progress: Progress, state: LimitState) -> bool:
-        """Forgetting is fastest at the start, so the wait between checks grows with the step."""
         wait = min(max(self._settings.run_length(progress.step) / _CHECKS, 4), _LONGEST_WAIT)
-        wait = max(min(wait * (1 if state.integral else 2), progress.step / 4), 2)
-        return _has_passed(2 ** int(math.log2(wait)), state.checked_at, progress.step)
+        return _is_time(wait * (1 if state.integral else 2), state.checked_at, progress.step)
 
     def _push_interval(self, progress: Progress) -> int:
         factor, states = self.rate_factor(progress), self._states(progress).items()
@@ -186,14 +182,12 @@ class LimitLeader(Leader):
         limit.check(state, MEASURED_SHARE * elapsed * self._train.model.batch_size)
         if not (parameters := self._coordinates()).parameters:
             return
-        length, was_high = settings.run_length(progress.step), state.integral >= HIGH
-        excess = limit.feedback(state, progress.step / length)
-        if excess > 0 and not state.unit:
+        # A run of unknown length may end at any time, so its limits are in full force at once.
+        force = min(progress.step / (settings.total_steps or 1) / RAMP, 1.0)
+        if not state.unit and limit.feedback(state, force) > 0:
             state.unit = self._unit(limit, parameters)
-        # A run of unknown length may end at any time, so its λ may be as high as at the end.
-        time = progress.step / (settings.total_steps or 1)
-        highest = highest_multiplier(time, limit.is_met_at_start(state))
-        update_multiplier(state, excess, elapsed / length, highest)
+        was_high = state.integral >= HIGH
+        update_multiplier(limit, state, elapsed / settings.run_length(progress.step), force)
         if state.integral >= HIGH and not was_high:
             states = self._states(progress).items()
             _warn_of_conflict({x: s for x, s in states if s.integral >= HIGH})
@@ -224,10 +218,6 @@ class LimitLeader(Leader):
                 progress.held_out_loss = state.val_loss
 
 
-def _first_loss(limit: TrackedLimit, state: LimitState) -> LossOf:
-    return next(iter(limit.losses(state)))
-
-
 def _correct_move(progress: Progress, trusted: ValidationLoss, share: float) -> None:
     """What a repair has taken from the move towards `trusted` is lost on new examples too."""
     if math.isfinite(loss := trusted.value(may_sample=True)):  # The move leaves broken rows out.
@@ -243,6 +233,11 @@ def _correct_move(progress: Progress, trusted: ValidationLoss, share: float) -> 
 def _has_passed(interval: int, last: int, step: int) -> bool:
     """Work falls on steps 1, 1 + interval, ..., so that checks and pushes coincide."""
     return (step - 1) // interval > (last - 1) // interval
+
+
+def _is_time(wait: float, last: int, step: int) -> bool:
+    """Forgetting is fastest at the start, so an interval grows with the step until it is `wait`."""
+    return _has_passed(2 ** int(math.log2(max(min(wait, step / 2), 2))), last, step)
 
 
 def _warn_of_conflict(states: Mapping[TrackedLimit, LimitState]) -> None:
