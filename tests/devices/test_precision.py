@@ -90,7 +90,7 @@ def test_the_look_ahead_is_right_under_bfloat16_autocast():
     def bend(dtype):
         model = classifier().to(DEVICE)
         base = torch.optim.SGD(model.parameters(), 0.3)
-        optimizer = stackelberg(model, base, leader=[], alpha=1e-3, slices=1)
+        optimizer = stackelberg(model, base, leader=[], alpha=1e-3, slices=1, plan_every=6)
         with torch.autocast(DEVICE, torch.bfloat16, enabled=dtype is not None):
             F.cross_entropy(model(TRAIN[0].to(DEVICE)), TRAIN[1].to(DEVICE)).backward()
         optimizer.zero_grad()
@@ -170,7 +170,7 @@ def test_kernels_that_differ_in_their_last_bits_do_not_change_how_a_batch_loss_i
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
 def test_the_look_ahead_works_once_tf32_is_switched_off_by_the_new_setting(monkeypatch):
     monkeypatch.setattr(torch.backends, "fp32_precision", "ieee")
-    optimizer = stackelberg(model := classifier(), leader=[], alpha=0.1)
+    optimizer = stackelberg(model := classifier(), leader=[], alpha=0.1, plan_every=6)
     first, second = (
         train(model, optimizer, 3) and optimizer.state[model[0].weight]["follower_control"]
     )

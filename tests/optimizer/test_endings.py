@@ -13,6 +13,7 @@ from torch_stackelberg import steer
 from ..problems import (
     BASES,
     TEST,
+    TRAIN,
     VAL,
     assert_same,
     backward,
@@ -260,7 +261,8 @@ def test_steering_again_towards_the_same_set_claims_no_held_out_loss():
 
 def test_slightly_different_weights_of_16_bits_are_not_taken_for_the_final_ones():
     model = classifier().bfloat16()
-    optimizer = stackelberg(model, val=(VAL[0].bfloat16(), VAL[1]), budget=1)
+    sets = {"train": (TRAIN[0].bfloat16(), TRAIN[1]), "val": (VAL[0].bfloat16(), VAL[1])}
+    optimizer = stackelberg(model, budget=1, **sets)
     train(model, optimizer, 40)
     model[0].weight.data[0, 0] += 0.05
     with pytest.warns(UserWarning, match="given other weights"):
