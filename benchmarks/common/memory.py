@@ -14,7 +14,7 @@ EAGER_FREE = {**os.environ, "MALLOC_MMAP_THRESHOLD_": "16384", "MALLOC_TRIM_THRE
 def live_tensor_bytes() -> int:
     """The storage of every dense tensor that Python can reach."""
     gc.collect()
-    tensors = (t for t in gc.get_objects() if type(t) is torch.Tensor and t.layout == torch.strided)
+    tensors = (t for t in gc.get_objects() if type(t) is torch.Tensor and torch._C._has_storage(t))
     return sum(
         {t.untyped_storage().data_ptr(): t.untyped_storage().nbytes() for t in tensors}.values()
     )

@@ -64,8 +64,9 @@ def test_the_demo():
 @pytest.mark.parametrize("model", ["cnn", "resnet18"])
 def test_image_folders(model):
     write_colours(Path("images"), train="abc", val="bc")
-    overrides = f"model={model}", "steps=30", "image_size=8", "fine_tune_steps=[]"
-    overrides += ("stackelberg.budget=0.5",)
+    # BatchNorm's running statistics need this many steps to forget their first values.
+    overrides = f"model={model}", "steps=80", "image_size=8", "fine_tune_steps=[]"
+    overrides += ("stackelberg.budget=0.2",)
     with without_pictures():
         output = example(*overrides, file=ROOT / "configs/folder.yaml")
     assert "24 training, 20 validation and 6 test images" in output
@@ -191,7 +192,7 @@ def test_sharding_needs_torchrun():
 
 
 def test_time_slices_under_torchrun(tmp_path):
-    words = "steps=30", "task=clean", "lr=0.005", "stackelberg.target=0.2"
+    words = "steps=80", "task=clean", "lr=0.001", "stackelberg.target=0.3"
     output = torchrun(tmp_path, SCRIPT, ROOT / "configs/time_slices.yaml", *words)
     assert output.count("on 2 × ") == 1
     assert [accuracy > 80 for accuracy in accuracies(output).values()] == [True] * 3
