@@ -26,11 +26,12 @@ from benchmarks.limits.task_pairs import TaskPair
 from torch_stackelberg import StackelbergOptimizer
 
 WEIGHTS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
-# The limits, the seeds (the defaults were chosen on seeds from 100), and the sweeps' weights
+SWEPT = 3  # The seeds on which the rivals run too
+# The limits, the seeds, each of which draws a kept set of its own, and the sweeps' weights
 PAIRS = {
-    "transposed": ((0.05, 0.15, 0.3), range(10), WEIGHTS),
-    "new_classes": ((0.1, 0.5), range(10), WEIGHTS),
-    "regression": ((0.05, 0.3), range(10), WEIGHTS),
+    "transposed": ((0.05, 0.15, 0.3), range(15), WEIGHTS),
+    "new_classes": ((0.1, 0.5), range(15), WEIGHTS),
+    "regression": ((0.05, 0.3), range(15), WEIGHTS),
     "cipher": ((0.1, 0.4), range(3), WEIGHTS[1:]),
     "language": ((0.03,), range(3), (0.1,)),
 }
@@ -119,16 +120,14 @@ def score_at(rise: float, sweep: Points) -> float:
     return np.interp(rise, rises, np.maximum.accumulate(scores), np.nan)
 
 
-def compare(name: str, seed: int) -> list[list[float]]:
-    """For each limit: our rise, score and time, plain training's rise and score, and our leads."""
+def leads(name: str, seed: int) -> list[list[float]]:
+    """For each limit: our lead on each sweep, and on the best rival's run that kept the limit."""
     limits, _, weights = PAIRS[name]
-    sweeps = [points(interpolation, name, seed, (1,))]
-    plain, rows = sweeps[0][-1], []
-    found = points(ours, name, seed, limits)
-    sweeps += [[*points(recipe, name, seed, weights), plain] for recipe in (replay, distillation)]
-    for rise, score, seconds in found:
-        leads = [score - score_at(rise, sweep) for sweep in sweeps]
-        rows.append([rise, score, seconds / plain[2], *plain[:2], *leads])
+    line, rows = points(interpolation, name, seed, (1,)), []
+    sweeps = [[*points(recipe, name, seed, weights), line[-1]] for recipe in (replay, distillation)]
+    for limit, (rise, score, _) in zip(limits, points(ours, name, seed, limits), strict=True):
+        best = max((x[1] for sweep in sweeps for x in sweep if x[0] <= limit), default=np.nan)
+        rows.append([*(score - score_at(rise, sweep) for sweep in (line, *sweeps)), score - best])
     return rows
 
 
@@ -140,23 +139,24 @@ def _cell(values: np.ndarray, digits: int, sign: str = "") -> str:
     return text + (f" ({len(reached)} of {len(values)})" if len(reached) < len(values) else "")
 
 
+def print_pair(name: str) -> None:
+    limits, seeds, _ = PAIRS[name]
+    found = np.array([points(ours, name, seed, limits) for seed in seeds]).transpose(1, 2, 0)
+    ahead = np.array([leads(name, seed) for seed in seeds[:SWEPT]]).transpose(1, 2, 0)
+    plain = np.mean([points(interpolation, name, seed, (1,))[-1] for seed in seeds[:SWEPT]], 0)
+    for limit, (rise, score, seconds), own in zip(limits, found, ahead, strict=True):
+        over = (f"{(rise > factor * limit).sum()} of {len(rise)}" for factor in (1, 1.3))
+        cells = _cell(rise, 3), *over, _cell(score, 1), seconds.mean() / plain[2]
+        row(
+            name, limit, *cells, f"{plain[0]:.2f}, {plain[1]:.1f}", *(_cell(x, 1, "+") for x in own)
+        )
+
+
 if __name__ == "__main__":
     use_one_thread()
-    header = [
-        "Limit",
-        "Rise",
-        "Runs over the limit",
-        "Over 1.3 times it",
-        "Score",
-        "Time, from separate runs",
-    ]
-    header += ["Plain: rise, score", "Ahead of interpolation", "Of replay", "Of distillation"]
+    header = ["Limit", "Rise", "Runs over the limit", "Over 1.3 times it", "Score"]
+    header += ["Time, from separate runs", "Plain: rise, score", "Ahead of interpolation"]
+    header += ["Of replay", "Of distillation", "Of the best that kept the limit"]
     head("A limit on forgetting", header)
     for name in sys.argv[1:] or PAIRS:
-        limits, seeds, _ = PAIRS[name]
-        results = np.array([compare(name, seed) for seed in seeds]).transpose(1, 2, 0)
-        for limit, (rise, score, ratio, *others) in zip(limits, results, strict=True):
-            over = (f"{(rise > factor * limit).sum()} of {len(rise)}" for factor in (1, 1.3))
-            plain = f"{others[0].mean():.2f}, {others[1].mean():.1f}"
-            leads = (_cell(lead, 1, "+") for lead in others[2:])
-            row(name, limit, _cell(rise, 3), *over, _cell(score, 1), ratio.mean(), plain, *leads)
+        print_pair(name)

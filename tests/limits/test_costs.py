@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 
 from torch_stackelberg import _progress
+from torch_stackelberg._limits.tracked import LimitState
 
 from ..problems import TEST, blobs, classifier, fitted, loader, over_tokens, stackelberg, val_loss
 from .test_rise import KEPT, NEW, OLD, build, learn, rise_of, sequences
@@ -33,6 +34,16 @@ def test_labels_teach_what_the_starting_model_did_not_know():
     assert rise_of(model, start) < -0.05
     assert val_loss(model, new) < 0.7 * val_loss(start, new)
     assert not state_of(optimizer).is_memorised
+
+
+@pytest.mark.parametrize(("limit", "passes"), [(0.01, 1), (0.5, 2)])
+def test_a_loss_that_must_end_under_its_start_is_pushed_on_labels_alone(pretrained, limit, passes):
+    planner = build(pretrained, limit)[1]._planner
+    state = LimitState(0.3, 0.3, rise_error=0.05, multiplier=2.0, unit=1.0)
+    with planner.model.isolated():
+        terms = planner.limits[0].terms(state, 0, 2.0)
+    assert len(terms) == passes
+    assert sum(term.factor for term in terms) == pytest.approx(2.0)
 
 
 def test_labels_that_are_being_memorised_give_way_to_the_starting_outputs():

@@ -13,9 +13,9 @@ def upper_bound(rises):
     return rise + 1.6 * error
 
 
-def test_the_margin_is_that_of_one_more_example_like_the_worst():
+def test_the_margin_is_that_of_one_more_example_like_the_two_worst():
     rises = np.random.default_rng(0).exponential(size=50)
-    with_worst = np.append(rises, rises.max()).mean()
+    with_worst = np.append(rises, np.sort(rises)[-2:].mean()).mean()
     assert upper_bound(rises) == pytest.approx(with_worst + 1.6 * stats.sem(rises))
 
 

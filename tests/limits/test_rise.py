@@ -81,12 +81,21 @@ def test_a_resumed_run_holds_to_the_first_start(pretrained):
 
 
 @pytest.mark.filterwarnings("ignore:With 600 examples")
-def test_a_limit_that_allows_no_learning_warns_and_keeps_the_old_task(pretrained):
+def test_a_limit_that_allows_no_learning_keeps_the_old_task(pretrained):
     model, optimizer = build(pretrained, 1e-4)
-    contrary = OLD[0], (OLD[1] + 1) % 3
-    with pytest.warns(UserWarning, match="little was learnt"):
-        fitted(model, contrary, 120, optimizer=optimizer)
+    fitted(model, (OLD[0], (OLD[1] + 1) % 3), 120, optimizer=optimizer)
     assert rise_of(model, pretrained) < 0.02
+    assert "lowered the learning rate" in str(optimizer.report())
+
+
+def test_a_repair_that_takes_back_most_of_the_training_warns(pretrained):
+    model, contrary = copy.deepcopy(pretrained), (OLD[0], (OLD[1] + 1) % 3)
+    optimizer = stackelberg(model, "adamw", contrary, KEPT, max_rise=0.05)
+    fitted(model, contrary, 1, optimizer=optimizer)
+    fitted(model, contrary)  # The leader does not see these steps.
+    with pytest.warns(UserWarning, match="little was learnt"):
+        optimizer.finish()
+    assert rise_of(model, pretrained) < 0.07
 
 
 def test_too_few_kept_examples_are_named_at_the_start(pretrained):

@@ -1,6 +1,7 @@
 """The rise of a loss over some examples, with an error that allows for skew."""
 
 import collections
+import heapq
 import math
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -37,7 +38,8 @@ def estimate(rows: Sequence[Row]) -> tuple[float, float]:
 
     A few examples carry most of a rise, and a sample that misses them has a low mean and a low
     spread at once. So `MARGIN` errors are that many standard errors, plus what the mean would gain
-    from one more group like the worst.
+    from one more group like the two worst. The worst alone may be a freak, which the mean and the
+    standard error already overstate.
     """
     if not (total := sum(row.weight for row in rows)):
         return math.nan, math.nan
@@ -47,4 +49,5 @@ def estimate(rows: Sequence[Row]) -> tuple[float, float]:
         deviations[(k,) if group is None else group] += (loss - first_loss - mean * weight) / total
     count = len(deviations)
     error = math.hypot(*deviations.values()) * math.sqrt(count / max(count - 1, 1))
-    return mean, error + max(deviations.values()) * count / (count + 1) / MARGIN
+    bad = sum(heapq.nlargest(2, deviations.values())) / 2
+    return mean, error + bad * count / (count + 1) / MARGIN

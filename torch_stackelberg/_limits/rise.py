@@ -28,6 +28,8 @@ _SAMPLED, _MOST_WATCHED = 2**12, 2**10
 _LEAST_EXAMPLES, _LEAST_LABELS = 32, 2**10  # What the end measures, however short the run was
 _PULL_WEIGHT = 1 / 12  # Like LABEL_WEIGHT, for each example of a draw. The pull has little noise.
 _STEP_NOISE = 0.1  # The share of the starting loss that large steps may add until they shrink
+_STEERING = 0.3  # The errors by which λ aims lower, since a repair costs more than a push
+_MEMORISED = 0.25  # The share of the watched loss by which the fitted examples then do better
 
 
 @dataclasses.dataclass(eq=False)
@@ -60,14 +62,15 @@ class RiseLimit(TrackedLimit):
         """Also decide whether the labels still help.
 
         They do if the watched loss is under its start, which the starting outputs cannot bring
-        about, or if the fitted examples have risen about as much as the watched ones.
+        about, or if the fitted examples do not do far better than the watched ones.
         """
         super().check(state, examples)
         if state.is_memorised or state.rise <= 0 or state.pushes < self._pushes_per_epoch:
             return
-        places = self.fitted[: self.data.units(2 * self.data.draw_size)]
+        places = self.fitted[: self.data.units(self.data.draw_size)]
         rise, error = estimate(self._compare(-1, places, self._read(places)))
-        state.is_memorised = state.rise - rise > MARGIN * math.hypot(error, state.rise_error)
+        noise = MARGIN * math.hypot(error, state.rise_error)
+        state.is_memorised = state.rise - rise > max(noise, _MEMORISED * abs(state.val_loss))
 
     def loss_of(self, state: LimitState) -> LossOf:
         evaluator, size = self.data.evaluator, abs(state.first_loss)
@@ -87,11 +90,11 @@ class RiseLimit(TrackedLimit):
         state.val_loss = self._totals[1] / (self._totals[0] or math.nan)
 
     def whole_loss(self, steps: int) -> float:
-        """The loss on all examples after `measure`, without another pass over the watched ones."""
+        """After `measure`: the loss on all examples, or in a short run on the watched ones."""
         data = self.data
         if not data.is_additive:
             return data.value(may_sample=True)
-        rest = self.fitted[: max(data.units(self._affordable(steps)) - len(self.watched), 0)]
+        rest = self.fitted if data.count <= self._affordable(steps) * data.ranks.size else []
         weight, total = data.totals(data.read(rest, data.pass_size), exact=True)
         return (total + self._totals[1]) / (weight + self._totals[0] or math.nan)
 
@@ -99,15 +102,20 @@ class RiseLimit(TrackedLimit):
         """It goes by the rise that is to be expected at the end, once the steps have shrunk."""
         passing = _STEP_NOISE * abs(state.first_loss) * (1 - force)
         scale = self.bound + MARGIN * state.rise_error + passing
-        return (self.excess(state) - passing) / (scale or 1.0)
+        return (self.excess(state) + _STEERING * state.rise_error - passing) / (scale or 1.0)
 
     def room(self, state: LimitState) -> float:
         return self.bound
 
     def _share_of_labels(self, state: LimitState) -> float:
-        """Labels make a gradient noisy, so the pull takes over any weight beyond a small one."""
+        """Labels make a gradient noisy, so the pull takes over any weight beyond a small one.
+
+        It cannot if the margin exceeds the bound, since the loss must then end under its start.
+        """
+        if state.is_memorised or self.bound < MARGIN * state.rise_error:
+            return float(not state.is_memorised)
         most = LABEL_WEIGHT * (state.unit or 1.0)
-        return 0.0 if state.is_memorised else most / max(state.multiplier, most)
+        return most / max(state.multiplier, most)
 
     def _weak_multiplier(self) -> float:
         return max(_PULL_WEIGHT * self.data.draw_size, LABEL_WEIGHT)

@@ -94,7 +94,7 @@ class TrackedLimit(ABC):
         change, gain = self.data.checked(rise) - state.rise, 1 / min(count, _MEMORY)
         if self.is_about_new_data:
             gain = max(gain, share)
-            variance = error**2 * max(share, 1 / (2 * _MEMORY - 1))  # That of the average
+            variance = error**2 * share  # That of all watched examples, which the end measures
             known = state.rise_error**2 or variance
             state.rise_error = math.sqrt(known + gain * (variance - known))
             # An average over several checks would lag behind a change that noise cannot explain.
