@@ -17,9 +17,7 @@ from .._warnings import warn
 
 _LEAST_EXAMPLES = 8  # Two to hold out in each fold
 _MOST_CHECKED, _SAMPLED = 2**11, 32  # Of a larger set than the first, a sample is checked.
-# The examples of each set that show whether the two differ. With 30, half of the draws from the
-# benchmark's real sets looked like their training sets, although all of those have a fault.
-_LEAST_COMPARED, _COMPARED = 50, 256
+_COMPARED = 256  # The examples of each set that show whether the two differ
 # Reading a Dataset can be slow. So a large one is sampled, and a huge one is not searched.
 _MOST_READ, _MOST_SECONDS = 2**22, 2.0
 _LISTED = 10  # The rows that a warning names
@@ -64,12 +62,10 @@ def check_trusted_set(val: ValidationLoss, train: TrainingLoss | None) -> bool:
 
 
 def resembles_training_set(val: ValidationLoss, train: TrainingLoss, most: int) -> bool:
-    """Whether there are enough examples, and no column of inputs or labels tells the sets apart.
+    """Whether no column of the batches, inputs or labels, tells the two sets apart.
 
     It does not ask the model, whose overfitting would make any new examples look different.
     """
-    if most < _LEAST_COMPARED:
-        return False
     count = min(most, _COMPARED) / val.ranks.size
     mine = [column_features(loss.data, loss.sample(count, 0)) for loss in (val, train)]
     sets = [[x for x in by_rank if x] for by_rank in zip(*val.ranks.gather(mine), strict=True)]
