@@ -25,14 +25,14 @@ from benchmarks.limits import task_pairs, text_pairs
 from benchmarks.limits.task_pairs import TaskPair
 from torch_stackelberg import StackelbergOptimizer
 
-WEIGHTS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+WEIGHTS = (0.1, 0.3, 1.0, 3.0, 10.0)
 SWEPT = 3  # The seeds on which the rivals run too
 # The limits, the seeds, each of which draws a kept set of its own, and the sweeps' weights
 PAIRS = {
     "transposed": ((0.05, 0.15, 0.3), range(15), WEIGHTS),
     "new_classes": ((0.1, 0.5), range(15), WEIGHTS),
     "regression": ((0.05, 0.3), range(15), WEIGHTS),
-    "cipher": ((0.1, 0.4), range(3), WEIGHTS[1:]),
+    "cipher": ((0.1, 0.4), range(3), WEIGHTS),
     "language": ((0.03,), range(3), (0.1,)),
 }
 SHARES = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0)

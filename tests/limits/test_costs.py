@@ -36,9 +36,12 @@ def test_labels_teach_what_the_starting_model_did_not_know():
     assert not state_of(optimizer).is_memorised
 
 
-@pytest.mark.parametrize(("limit", "passes"), [(0.01, 1), (0.5, 2)])
-def test_a_loss_that_must_end_under_its_start_is_pushed_on_labels_alone(pretrained, limit, passes):
-    planner = build(pretrained, limit)[1]._planner
+@pytest.mark.parametrize(("limit", "length", "passes"), [(0.01, 8, 1), (0.5, 8, 2), (0.01, 1, 2)])
+def test_sequences_that_must_end_under_their_start_are_pushed_on_labels_alone(
+    pretrained, limit, length, passes
+):
+    data, options = sequences(KEPT, length), {"max_rise": limit, "loss_fn": over_tokens}
+    planner = stackelberg(copy.deepcopy(pretrained), "adamw", data, data, **options)._planner
     state = LimitState(0.3, 0.3, rise_error=0.05, multiplier=2.0, unit=1.0)
     with planner.model.isolated():
         terms = planner.limits[0].terms(state, 0, 2.0)

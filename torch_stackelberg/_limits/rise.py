@@ -110,9 +110,11 @@ class RiseLimit(TrackedLimit):
     def _share_of_labels(self, state: LimitState) -> float:
         """Labels make a gradient noisy, so the pull takes over any weight beyond a small one.
 
-        It cannot if the margin exceeds the bound, since the loss must then end under its start.
+        If the margin exceeds the bound, the loss must end under its start, which takes labels.
+        But examples with a single label are then memorised before a check can show it.
         """
-        if state.is_memorised or self.bound < MARGIN * state.rise_error:
+        needs_labels = self.data.labels_per_example > 1 and self.bound < MARGIN * state.rise_error
+        if state.is_memorised or needs_labels:
             return float(not state.is_memorised)
         most = LABEL_WEIGHT * (state.unit or 1.0)
         return most / max(state.multiplier, most)
