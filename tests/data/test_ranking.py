@@ -158,6 +158,7 @@ def ranked_on_ranks(rank):
     return [*rankings, rank_examples(model, (x, y), loss_fn=F.cross_entropy)]
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="its FSDP2 does not run on CPUs")
 def test_one_replica_ranks_alone_and_shards_rank_together(tmp_path):
     first, second = on_ranks(2, tmp_path, ranked_on_ranks)
     assert (len(first), len(second)) == (1, 2)
