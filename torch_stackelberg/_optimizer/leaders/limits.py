@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 from ..._limits.multiplier import HIGH, RAMP, update_multiplier
 from ..._limits.repair import Repair
 from ..._limits.rise import RiseLimit
+from ..._limits.schedule import has_passed, is_check_due, is_time
 from ..._limits.tracked import MEASURED_SHARE, LimitState, TrackedLimit
 from ..._model.parameters import Parameters
 from ..._objective.gradients import Term, add_gradient
@@ -25,8 +26,6 @@ from ..progress import Progress, warn_of_drop
 from ..settings import Settings
 from .leader import Leader
 
-_CHECKS = 32  # So many in a run suffice to find λ. Each makes the host wait for the device.
-_LONGEST_WAIT = 16  # The most steps between two checks of a limit that binds
 _LONGEST_UNMEASURED = 32  # The most steps for which the sizes of u1 and ∇J0 are not read back
 _PUSH_BOUND = 2.0  # On |u1|, as a multiple of the recent |∇J0|. More stalls training.
 # A λ above 1 lowers the learning rate in proportion, which keeps the base's steps stable. A base
@@ -79,7 +78,7 @@ class LimitLeader(Leader):
         progress.leader.multiplier = sum(state.multiplier for state in states.values())
         self._report_own_limit(progress)
         if progress.leader.multiplier and progress.leader.steered:
-            is_stale = _is_time(_LONGEST_UNMEASURED, progress.leader.pushed_at, progress.step)
+            is_stale = is_time(_LONGEST_UNMEASURED, progress.leader.pushed_at, progress.step)
             return self.push(progress, is_stale) if self._is_push_due(progress) else None
         return self.push(progress)
 
@@ -165,8 +164,7 @@ class LimitLeader(Leader):
         return least / max(least, state.multiplier / state.unit)
 
     def _is_check_due(self, progress: Progress, state: LimitState) -> bool:
-        wait = min(max(self._settings.run_length(progress.step) / _CHECKS, 4), _LONGEST_WAIT)
-        return _is_time(wait * (1 if state.integral else 2), state.checked_at, progress.step)
+        return is_check_due(state, progress.step, self._settings.run_length(progress.step))
 
     def _push_interval(self, progress: Progress) -> int:
         factor, states = self.rate_factor(progress), self._states(progress).items()
@@ -175,7 +173,7 @@ class LimitLeader(Leader):
     def _is_push_due(self, progress: Progress) -> bool:
         if not (self.limits and (progress.leader.multiplier or progress.leader.steered)):
             return False
-        return _has_passed(self._push_interval(progress), progress.leader.pushed_at, progress.step)
+        return has_passed(self._push_interval(progress), progress.leader.pushed_at, progress.step)
 
     def _check(self, progress: Progress, limit: TrackedLimit, state: LimitState) -> None:
         settings, elapsed = self._settings, self._count_cost(progress, limit, state)
@@ -228,16 +226,6 @@ def _correct_move(progress: Progress, trusted: ValidationLoss, share: float) -> 
         remark = "The limits then took back a part of the move, so expect less than this."
         progress.move = Evidence.loaded(progress.move, None).with_remark(remark).saved()
         progress.trust *= share
-
-
-def _has_passed(interval: int, last: int, step: int) -> bool:
-    """Work falls on steps 1, 1 + interval, ..., so that checks and pushes coincide."""
-    return (step - 1) // interval > (last - 1) // interval
-
-
-def _is_time(wait: float, last: int, step: int) -> bool:
-    """Forgetting is fastest at the start, so an interval grows with the step until it is `wait`."""
-    return _has_passed(2 ** int(math.log2(max(min(wait, step / 2), 2))), last, step)
 
 
 def _warn_of_conflict(states: Mapping[TrackedLimit, LimitState]) -> None:
