@@ -91,7 +91,8 @@ class StackelbergOptimizer(Optimizer):
             metric takes. It is needed only if `batch_loss` does not show them.
         algorithm: `"gradient"` (Algorithm O), `"augmented"` (1), or `"intermediate"` (2), which
             always looks ahead, and spreads the slices over the ranks.
-        slices: The time slices of a look-ahead. Each takes about 7 copies of the trainable weights.
+        slices: The time slices of a look-ahead. Each takes about 7 copies of the trainable weights
+            for each agent.
         leader: The leader's coordinates, as parameter names, patterns such as `"head.*"`, or a
             dict from names to Boolean masks; the follower gets the rest. `None` lets both act
             everywhere; `[]` turns the leader off.
