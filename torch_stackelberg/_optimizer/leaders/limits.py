@@ -64,7 +64,7 @@ class LimitLeader(Leader):
         return progress.leader.multiplier > 0
 
     def rate_factor(self, progress: Progress) -> float:
-        return min(map(self._rate_factor, self._states(progress).items()), default=1.0)
+        return min((self._rate_factor(*x) for x in self._states(progress).items()), default=1.0)
 
     def is_due(self, progress: Progress) -> bool:
         states = self._states(progress).values()
@@ -118,7 +118,7 @@ class LimitLeader(Leader):
         return _PUSH_BOUND * progress.leader.gradient_norm / self.rate_factor(progress)
 
     def terms(self, progress: Progress, seed: int, interval: int = 0) -> list[Term]:
-        """λ_k Φ_k for each limit that binds. `interval` is as in `TrackedLimit.term`."""
+        """λ_k Φ_k for each limit that binds. `interval` is as in `TrackedLimit.terms`."""
         states = self._states(progress).items()
         binding = [(limit, state) for limit, state in states if state.multiplier]
         return [term for x, s in binding for term in x.terms(s, seed, s.multiplier, interval)]
@@ -155,9 +155,8 @@ class LimitLeader(Leader):
     def _states(self, progress: Progress) -> dict[TrackedLimit, LimitState]:
         return {limit: progress.limits[limit.name] for limit in self.limits}
 
-    def _rate_factor(self, pair: tuple[TrackedLimit, LimitState]) -> float:
+    def _rate_factor(self, limit: TrackedLimit, state: LimitState) -> float:
         """A limit that outweighs the training loss slows the learning, if it held at the start."""
-        limit, state = pair
         if not (state.unit and limit.is_met_at_start(state)) or keeps_other_weights(self._base):
             return 1.0
         least = _ADAPTIVE_SLOWING if {"eps", "betas"} & self._base.defaults.keys() else 1.0
@@ -194,7 +193,7 @@ class LimitLeader(Leader):
         """Add the steps since the last check to what the limit has cost, and return them."""
         elapsed, state.checked_at = progress.step - state.checked_at, progress.step
         state.steps_bound += elapsed * bool(state.multiplier)
-        state.steps_lost += elapsed * (1 - self._rate_factor((limit, state)))
+        state.steps_lost += elapsed * (1 - self._rate_factor(limit, state))
         return elapsed
 
     def _unit(self, limit: TrackedLimit, parameters: Parameters) -> float:
