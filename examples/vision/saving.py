@@ -31,7 +31,7 @@ def save_model(folder: Path, saved: SavedModel, name: str, weights: dict[str, Te
     source: dict[str, Any] = getattr(saved.model, "pretrained_cfg", {})
     mean, deviation = source.get("mean", [0.0] * channels), source.get("std", [1.0] * channels)
     kept = {key: source[key] for key in ("first_conv", "classifier") if key in source}
-    config = {
+    config: dict[str, Any] = {
         "architecture": source.get("architecture", name),
         "num_classes": len(saved.classes),
         "label_names": saved.classes,
