@@ -42,9 +42,10 @@ def intermediate(game: Game, rule: Rule, path: Path, stacked: Flow | None) -> It
         yield _measure(game, shot, state_gaps / max(steps), costate_gaps)
 
         after = step_all(game, rule, controls, shot.gradients, stiffness)
-        changes = (after[role] - controls[role] for role in after)
-        image = [*after.values(), corrected, shot.offsets]
-        residual = [*changes, state_gaps, costate_gaps * starts.new_tensor(steps)[:, None]]
+        change = {role: after[role] - controls[role] for role in after}
+        starts = corrected + shooting.moved_starts(game.velocity(change))
+        image = [*after.values(), starts, shot.offsets]
+        residual = [*change.values(), state_gaps, costate_gaps * starts.new_tensor(steps)[:, None]]
         mixed = anderson.mix(_joined(image), _joined(residual)).split([x.numel() for x in image])
         *parts, starts, offsets = (part.view_as(x) for part, x in zip(mixed, image, strict=True))
         controls = {

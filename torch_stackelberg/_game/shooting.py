@@ -60,6 +60,25 @@ class Shooting:
         """θ_a of each of this rank's slices."""
         return path.states[[rows.start for rows in self.game.slices.mine]]
 
+    def moved_starts(self, change: Tensor) -> Tensor:
+        """How the coarse model expects each slice's start to move with a change of the velocity.
+
+        Without this correction, 16 slices took many more iterations, and could stall.
+        """
+        slices = self.game.slices
+        moved = change.new_empty(len(slices.mine) + 1, change.shape[1])
+        for k, rows in enumerate(slices.mine):
+            moved[k + 1] = self.game.flow.duration * self.coarse.response(change[rows])
+
+        def carry_on(deviation: Tensor) -> Tensor:
+            moved[0] = deviation
+            for k, rows in enumerate(slices.mine):
+                moved[k + 1] += self.coarse.carry(moved[k], _length(rows))
+            return moved[-1]
+
+        slices.relay(carry_on, torch.zeros_like(moved[0]))
+        return moved[:-1]
+
     def _forward(self, starts: Tensor, velocity: Tensor) -> tuple[Tensor, float]:
         """This rank's corrected states, and its part of the energy."""
         slices, energy = self.game.slices, 0.0
