@@ -46,12 +46,6 @@ class NormalisedMomentum:
         if self._travelled:
             self.parameters.assign(self._origin, self._travelled, 1.0)
 
-    def displacement(self) -> list[Tensor]:
-        """θ − origin. It takes the momentum's memory, so no step may follow before `start`."""
-        for k, tensor in enumerate(self.parameters.tensors):
-            torch.sub(tensor, self._origin[k], out=self._momentum[k])
-        return self._momentum
-
     def measure_length(self, draws: Iterable[Sequence[Term]]) -> None:
         """Set η by a line search from the origin, on the first draw that has a gradient."""
         for terms in itertools.islice(draws, _MOST_DRAWS):
