@@ -46,7 +46,7 @@ def score(name: str, steps: int, scale: float, seed: int, fade: str) -> float:
         optimizer = StackelbergOptimizer(model, loader, task.val, **options)
     with contextlib.ExitStack() as patches:
         if (has_settled := FADES.get(fade)) is not None:
-            patches.enter_context(mock.patch.object(Fade, "_has_settled", lambda *_: has_settled))
+            patches.enter_context(mock.patch.object(Fade, "_has_settled", return_value=has_settled))
         train(model, optimizer, setup, task.train, lambda x, y: task.loss_fn(model(x), y), seed)
     return task.score(model)
 

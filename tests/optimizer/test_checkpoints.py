@@ -122,7 +122,7 @@ def test_distributed_checkpoint_round_trip(tmp_path):
     )
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_file_of_each_format_still_loads_whole(version):
     """Each holds `trained(15, target=0.6)`. Add one for each new format, and keep the old."""
     saved = torch.load(Path(__file__).with_name(f"format_{version}.pt"), weights_only=True)

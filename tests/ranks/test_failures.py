@@ -100,7 +100,7 @@ def devices_of_collectives(rank):
 
 def test_the_first_collectives_know_the_models_device():
     model = torch.nn.Linear(2, 2)
-    with mock.patch.object(IsolatedModel, "_find_devices", lambda _: [torch.device("cuda", 3)]):
+    with mock.patch.object(IsolatedModel, "_find_devices", return_value=[torch.device("cuda", 3)]):
         assert IsolatedModel(model).ranks.model_device == torch.device("cuda", 3)
 
 
