@@ -84,11 +84,8 @@ def _until_stalled(
     for current in iterates:
         cost = current.costs.get(LEADER, 0.0) + game.constraint.cost(current.val_loss)
         if game.constraint is not constraint:
-            constraint, first, highest = (
-                game.constraint,
-                current.residual,
-                cost + _COST_RISE * abs(cost),
-            )
+            constraint, first = game.constraint, current.residual
+            highest = cost + _COST_RISE * abs(cost)
             best, milestone, idle = math.inf, math.inf, 0
         runs_away = current.residual > first * (1 if cost > highest else _BLOW_UP)
         if runs_away or idle >= _PATIENCE or not current.is_finite:

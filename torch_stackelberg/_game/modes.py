@@ -58,8 +58,3 @@ class Modes:
         if self.vectors is None:
             return deviation * self.decay**stages
         return deviation + ((deviation @ self.vectors.T) * (self.decay**stages - 1)) @ self.vectors
-
-    def response(self, velocity: Tensor) -> Tensor:
-        """The deviation after stages of length 1, in which the rows of `velocity` were added."""
-        left = torch.arange(len(velocity), device=velocity.device).flip(0)[:, None]
-        return self.carry(velocity, left).sum(0)

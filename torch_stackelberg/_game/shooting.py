@@ -63,12 +63,13 @@ class Shooting:
     def moved_starts(self, change: Tensor) -> Tensor:
         """How the coarse model expects each slice's start to move with a change of the velocity.
 
-        Without this correction, 16 slices took many more iterations, and could stall.
+        Without this correction, 16 slices take many more iterations, and can stall.
         """
         slices = self.game.slices
         moved = change.new_empty(len(slices.mine) + 1, change.shape[1])
         for k, rows in enumerate(slices.mine):
-            moved[k + 1] = self.game.flow.duration * self.coarse.response(change[rows])
+            at_end = self.coarse.carry(change[rows], self._counts(rows).flip(0))
+            moved[k + 1] = self.game.flow.duration * at_end.sum(0)
 
         def carry_on(deviation: Tensor) -> Tensor:
             moved[0] = deviation

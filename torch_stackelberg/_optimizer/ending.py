@@ -11,10 +11,9 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import torch
-
 from .._game.agent import LEADER
 from .._model.isolated import IsolatedModel
+from .._model.parameters import Parameters
 from .._ranks.shards import local, norms
 from .._warnings import warn
 from .base import at_evaluation_weights, keeps_other_weights, parameter_indices, trainable
@@ -33,7 +32,7 @@ class Ending:
 
     @property
     def precision(self) -> float:
-        return max((torch.finfo(p.dtype).eps for p in trainable(self._base)), default=0.0)
+        return Parameters(trainable(self._base)).precision
 
     def is_last_step_open(self, progress: Progress) -> bool:
         """Whether the base has taken the last step, but the move that completes it is missing."""
