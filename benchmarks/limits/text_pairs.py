@@ -74,8 +74,7 @@ def language(seed: int) -> TaskPair:
 def lora(seed: int) -> TaskPair:
     """Adapters of distilgpt2 learn the manual with every letter rotated, as if a new language.
 
-    To save time, the frozen weights are in bfloat16, and the vocabulary is cut to the tokens that
-    occur in the examples.
+    To save time, the vocabulary is cut to the tokens that occur in the examples.
     """
     from peft import LoraConfig, get_peft_model
 
@@ -86,7 +85,7 @@ def lora(seed: int) -> TaskPair:
         (torch.searchsorted(words, x.contiguous()), torch.searchsorted(words, y.contiguous()))
         for x, y in sets
     )
-    model = LanguageModel().bfloat16()
+    model = LanguageModel()
     embedding = model.inner.get_input_embeddings().weight.data
     embedding[: len(words)] = embedding[words]
     model.inner.resize_token_embeddings(len(words))

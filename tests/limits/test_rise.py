@@ -194,3 +194,16 @@ def test_the_running_rise_follows_a_change_that_noise_cannot_explain(pretrained)
     model[2].weight.data.neg_()
     fitted(model, NEW, 8, optimizer=optimizer)
     assert optimizer.report().rise == pytest.approx(rise_of(model, pretrained), rel=0.4)
+
+
+def test_the_pull_sees_new_inputs_whose_features_keep_their_valid_values():
+    """Each feature is a code that the model looks up, so it must stay a whole number."""
+    old, new, kept = ((x.round(), y) for x, y in (OLD, NEW, KEPT))
+    model, seen = fitted(classifier(), old), []
+    optimizer = stackelberg(model, train=loader(new, 100), val=kept, max_rise=0.1, total_steps=99)
+    model.register_forward_pre_hook(lambda _, args: seen.extend(args[0].tolist()))
+    fitted(model, new, 20, optimizer=optimizer)
+    given = set(map(tuple, torch.cat([new[0], kept[0]]).tolist()))
+    blends = torch.tensor(list(set(map(tuple, seen)) - given))
+    assert len(blends) > 50
+    assert all(torch.isin(blends[:, k], kept[0][:, k]).all() for k in range(6))

@@ -29,6 +29,7 @@ _LEAST_EXAMPLES, _LEAST_LABELS = 32, 2**10  # What the end measures, however sho
 _PULL_WEIGHT = 1 / 12  # Like LABEL_WEIGHT, for each example of a draw. The pull has little noise.
 _STEP_NOISE = 0.1  # The share of the starting loss that large steps may add until they shrink
 _STEERING = 0.3  # The errors by which λ aims lower, since a repair costs more than a push
+_STRIPS = 16  # Of a wide input. Narrower ones would turn a large image into noise.
 _MEMORISED = 0.25  # The share of the watched loss by which the fitted examples then do better
 
 
@@ -107,6 +108,11 @@ class RiseLimit(TrackedLimit):
     def room(self, state: LimitState) -> float:
         return self.bound
 
+    def push_interval(self, state: LimitState, rate_factor: float) -> int:
+        """Far from the starting outputs, a strong pull that is held for long overshoots them."""
+        is_steep = state.rise > 2 * self.bound and state.multiplier > 2 * LABEL_WEIGHT * state.unit
+        return min(super().push_interval(state, rate_factor), 2 if is_steep else 4)
+
     def _share_of_labels(self, state: LimitState) -> float:
         """Labels make a gradient noisy, so the pull takes over any weight beyond a small one.
 
@@ -159,7 +165,7 @@ class RiseLimit(TrackedLimit):
         """The examples that this rank may measure at the end of a run of so many steps."""
         data = self.data
         least = max(_LEAST_EXAMPLES, _LEAST_LABELS / data.labels_per_example) / data.ranks.size
-        return max(MEASURED_SHARE * steps * data.model.batch_size, least)
+        return max(2 * MEASURED_SHARE * steps * data.model.batch_size, least)
 
     @functools.cached_property
     def _logits(self) -> Logits | None:
@@ -167,15 +173,17 @@ class RiseLimit(TrackedLimit):
 
 
 def _blended(batch: Batch) -> Batch:
-    """New inputs with the mean, covariance and range of these, so that a few hundred go further.
+    """New inputs made of parts of these, so that a few hundred go further. They need no labels.
 
-    Each is turned about the mean towards another, by up to 45°. They need no labels.
+    Each takes up to half of its features, or of the strips along its last axis, from another.
     """
     x, *rest = batch.content
-    if not (batch.has_rows and isinstance(x, Tensor) and x.is_floating_point() and len(x) > 2):
+    if not (batch.has_rows and isinstance(x, Tensor) and x.is_floating_point() and x.ndim > 1):
         return batch
-    angles = torch.linspace(-math.pi / 4, math.pi / 4, len(x), dtype=x.dtype, device=x.device)
-    angles, mean = angles.roll(batch.seed % len(x)).view(-1, *[1] * (x.ndim - 1)), x.mean(0)
-    own = x - mean
-    blend = torch.addcmul(mean, angles.cos(), own).addcmul_(angles.sin(), own.roll(len(x) // 2, 0))
-    return dataclasses.replace(batch, content=(blend.clamp_(x.amin(0), x.amax(0)), *rest))
+    generator = torch.Generator(x.device).manual_seed(batch.seed)
+    draws = torch.rand(
+        len(x), *[1] * (x.ndim - 2), _STRIPS + 1, generator=generator, device=x.device
+    )
+    strips = torch.arange(x.shape[-1], device=x.device) * _STRIPS // x.shape[-1]
+    blend = x.roll(len(x) // 2, 0).where(draws[..., strips] < draws[..., -1:] / 2, x)
+    return dataclasses.replace(batch, content=(blend, *rest))

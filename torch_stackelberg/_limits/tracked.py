@@ -21,7 +21,8 @@ from .estimate import Row, estimate
 
 # A λ, in its unit. On half a batch of labels, held for 4 steps, it adds half of training's noise.
 LABEL_WEIGHT = 0.25
-MEASURED_SHARE = 0.25  # The most examples that are measured for each one that is trained on
+MEASURED_SHARE = 0.125  # The most examples that checks measure for each one that is trained on
+_LEAST_DRAWN = 4  # A smaller draw, such as of two sequences, is too noisy for the time it saves.
 _MEMORY = 3  # The running estimate forgets a check after about so many more.
 
 
@@ -123,8 +124,8 @@ class TrackedLimit(ABC):
 
         `interval` is the number of steps for which a push is held, or 0 after training has ended.
         """
-        data, is_halved = self.data, interval == 4
-        count = max(data.draw_size // 2, data.least_draw_size) if is_halved else data.draw_size
+        data, least = self.data, max(self.data.least_draw_size, _LEAST_DRAWN)
+        count = min(max(data.draw_size // (2 if interval == 4 else 1), least), data.draw_size)
         batches = self._draws.get(seed, count, lambda k: data.draw(k, count, self.fitted))
         labels = self._share_of_labels(state)
         layers = data.model.state.batch_norms() if interval else {}

@@ -134,7 +134,8 @@ class Planner:
                 return
             if not self.has_begun:
                 self.begin()
-            if self.limits and self.trusted is not None:  # The move needs the push's memory.
+            if self.limit_leader.start or (self.limits and self.trusted is not None):
+                # The move and the repair need the push's memory. A further step would renew it.
                 self.commit(self.progress.copy(), {LEADER: {}})
             with self.ending.moving(self.progress):
                 with_smaller_passes(self._finish, self._sets)

@@ -115,7 +115,7 @@ class LimitLeader(Leader):
 
     def push_bound(self, progress: Progress) -> float:
         """The largest |u1| that is allowed."""
-        return _PUSH_BOUND * progress.leader.gradient_norm / self.rate_factor(progress)
+        return _PUSH_BOUND * progress.leader.gradient_norm
 
     def terms(self, progress: Progress, seed: int, interval: int = 0) -> list[Term]:
         """λ_k Φ_k for each limit that binds. `interval` is as in `TrackedLimit.terms`."""
