@@ -4,7 +4,7 @@ import math
 
 from .tracked import LimitState, TrackedLimit
 
-_LOWEST, _FIRST = 1e-3, 0.2  # In λ's unit. Below the first, a limit counts as slack.
+_LOWEST, _FIRST = 1e-3, 0.1  # In λ's unit. Below the first, a limit counts as slack.
 # A λ beyond the first helps only by slowing the learning, so only if the start met the limit.
 HIGH, _HIGHEST = 10.0, 100.0
 # The share of the run in which a limit comes into full force. A strong push early on costs the new
