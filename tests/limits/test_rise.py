@@ -207,3 +207,16 @@ def test_the_pull_sees_new_inputs_whose_features_keep_their_valid_values():
     blends = torch.tensor(list(set(map(tuple, seen)) - given))
     assert len(blends) > 50
     assert all(torch.isin(blends[:, k], kept[0][:, k]).all() for k in range(6))
+
+
+def test_an_interrupted_end_keeps_the_push_of_a_run_that_may_go_on(pretrained):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    model, optimizer = build(pretrained, 0.1)
+    learn(model, optimizer, range(20))
+    before = copy.deepcopy([model.state_dict(), optimizer.state_dict()])
+    with model.register_forward_hook(interrupt), pytest.raises(KeyboardInterrupt):
+        optimizer.finish()
+    assert optimizer.state[model[0].weight]["leader_control"].any()
+    assert_same([model.state_dict(), optimizer.state_dict()], before)

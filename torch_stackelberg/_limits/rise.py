@@ -162,7 +162,7 @@ class RiseLimit(TrackedLimit):
         return [Row(*row[:3], first.loss) for row, first in pairs]
 
     def _affordable(self, steps: int) -> float:
-        """The examples that this rank may measure at the end of a run of so many steps."""
+        """The examples that this rank may measure at the end: twice what the checks may take."""
         data = self.data
         least = max(_LEAST_EXAMPLES, _LEAST_LABELS / data.labels_per_example) / data.ranks.size
         return max(2 * MEASURED_SHARE * steps * data.model.batch_size, least)
@@ -180,10 +180,9 @@ def _blended(batch: Batch) -> Batch:
     x, *rest = batch.content
     if not (batch.has_rows and isinstance(x, Tensor) and x.is_floating_point() and x.ndim > 1):
         return batch
-    generator = torch.Generator(x.device).manual_seed(batch.seed)
-    draws = torch.rand(
-        len(x), *[1] * (x.ndim - 2), _STRIPS + 1, generator=generator, device=x.device
-    )
+    shape = len(x), *[1] * (x.ndim - 2), _STRIPS + 1  # The last draw sets the share of the strips.
+    draws = torch.rand(shape, generator=torch.Generator().manual_seed(batch.seed), device="cpu")
+    is_taken = (draws[..., :-1] < draws[..., -1:] / 2).to(x.device, non_blocking=True)
     strips = torch.arange(x.shape[-1], device=x.device) * _STRIPS // x.shape[-1]
-    blend = x.roll(len(x) // 2, 0).where(draws[..., strips] < draws[..., -1:] / 2, x)
+    blend = x.roll(len(x) // 2, 0).where(is_taken[..., strips], x)
     return dataclasses.replace(batch, content=(blend, *rest))

@@ -134,8 +134,9 @@ class Planner:
                 return
             if not self.has_begun:
                 self.begin()
-            if self.limit_leader.start or (self.limits and self.trusted is not None):
-                # The move and the repair need the push's memory. A further step would renew it.
+            # The push is of no use after the last step, and a move needs its memory.
+            is_last_step = self.progress.step == self.settings.total_steps
+            if self.limits and (is_last_step or self.trusted is not None):
                 self.commit(self.progress.copy(), {LEADER: {}})
             with self.ending.moving(self.progress):
                 with_smaller_passes(self._finish, self._sets)
