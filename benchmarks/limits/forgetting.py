@@ -33,7 +33,7 @@ PAIRS = {
     "new_classes": ((0.1, 0.5), range(15), WEIGHTS),
     "regression": ((0.05, 0.3), range(15), WEIGHTS),
     "cipher": ((0.1, 0.4), range(3), WEIGHTS),
-    "language": ((0.03,), range(3), (0.1,)),
+    "language": ((0.03,), range(1), (0.1,)),
 }
 SHARES = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
 Points = list[list[float]]  # Each is a rise, a score, and the seconds that it took.
